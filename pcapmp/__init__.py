@@ -1,0 +1,1 @@
+"""Service curves and admission control from two packet captures."""

@@ -1,0 +1,50 @@
+"""What the decoder says about a packet and about its flow. Both describe the innermost network packet."""
+
+import numpy as np
+
+PACKET = np.dtype(
+    [
+        ("time_ns", np.int64),
+        # A hash of what even NAT leaves alone: protocol, payload_bytes, fragment offset, TCP's sequence and
+        # acknowledgement numbers and flags, ICMP's type and sequence, and the first `digest_bytes` of the payload.
+        # It leaves out addresses, ports, ICMP's identifier, ip_id, checksums, and IP and TCP options.
+        ("digest", np.uint64),
+        ("size", np.uint32),  # network-layer length, without overhead
+        ("flow", np.uint32),  # row of the reader's flow table
+        ("sequence", np.uint32),  # TCP: the sequence number. A fragment: its offset in bytes
+        ("payload_bytes", np.uint32),  # after the transport header. A fragment: after the IP headers
+        ("ip_id", np.uint32),  # IPv4's identification, or that of IPv6's fragment header, else 0
+        ("interface", np.uint16),  # position in the reader's list of interfaces
+        ("ttl", np.uint8),  # 0 without IP
+        ("flags", np.uint8),
+    ],
+    align=True,
+)
+
+# Bits of PACKET["flags"]
+FRAGMENT = 1  # the first fragment too
+MORE_FRAGMENTS = 2
+TCP_SEGMENT = 4  # `sequence` and `payload_bytes` give a range of the byte stream
+SHORT_DIGEST = 8  # the capture cut this packet before all that `digest` should cover
+OUTGOING = 16  # the capture says that its host sent the packet
+INCOMING = 32  # the capture says that its host received the packet
+TUNNELLED = 64
+
+FLOW = np.dtype(
+    [
+        # An IP address as a 128-bit number (IPv4 in the low 32 bits); without IP, the MAC address.
+        ("src_high", np.uint64),
+        ("src_low", np.uint64),
+        ("dst_high", np.uint64),
+        ("dst_low", np.uint64),
+        ("src_port", np.int32),  # -1 stands for "none" in this and the fields below
+        ("dst_port", np.int32),
+        ("ethertype", np.int32),  # 0x0800 and 0x86DD mark IP, whatever the link type
+        ("vlan", np.int16),
+        ("proto", np.int16),
+        ("dscp", np.int8),
+        ("pcp", np.int8),
+        ("local", np.bool_),  # stays on its link: ARP, neighbour discovery, STP, LLDP, link-local multicast
+    ],
+    align=True,
+)

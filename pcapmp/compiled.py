@@ -1,0 +1,94 @@
+"""The `kernel` decorator: numba without the GIL, cached on disk where the user may write."""
+
+import functools
+import hashlib
+import logging
+import os
+import re
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+import platformdirs
+from numba.core import event
+
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^from pcapmp([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_CONFIG_LOCK = threading.Lock()
+
+
+def kernel(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """Compiles a function that Python calls. Division by zero and array bounds are not checked."""
+    folder = _cache_folder(function.__module__)
+    with _CONFIG_LOCK:
+        # numba reads this setting once, while decorating; other users of numba keep theirs.
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
+        try:
+            compiled = numba.njit(function, nogil=True, error_model="numpy", cache=folder is not None)
+        finally:
+            numba.config.CACHE_DIR = theirs
+    return cast(Callable[Parameters, Returned], compiled)
+
+
+def subroutine(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """Marks a function that kernels call. It compiles faster than a kernel; called from Python it is interpreted."""
+    return cast(Callable[Parameters, Returned], numba.extending.register_jitable(error_model="numpy")(function))
+
+
+@functools.cache
+def _cache_folder(module: str) -> str | None:
+    """A folder named for the module's source and all that it imports.
+
+    numba alone would keep a kernel after a change to a subroutine or constant in another file.
+    """
+    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+    for path in sorted(_sources(module.removeprefix("pcapmp"), set())):
+        digest.update(_text(path).encode())
+    for root in (numba.config.CACHE_DIR or platformdirs.user_cache_dir("pcapmp"), _PACKAGE / "__pycache__"):
+        folder = Path(root, f"{module}-{digest.hexdigest()[:16]}")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            continue
+        if os.access(folder, os.W_OK):
+            return str(folder)
+    return None
+
+
+def _sources(module: str, found: set[Path]) -> set[Path]:
+    path = _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
+    if path not in found and path.is_file():
+        found.add(path)
+        for imported, names in _IMPORT.findall(_text(path)):
+            for candidate in (imported, *(f"{imported}.{name}" for name in re.findall(r"\w+", names))):
+                _sources(candidate, found)
+    return found
+
+
+@functools.cache
+def _text(path: Path) -> str:
+    return path.read_text(encoding="utf-8")
+
+
+class _Announcement(event.Listener):  # type: ignore[misc]
+    """Explains the pause of a first run, once."""
+
+    made = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.made and module.startswith("pcapmp."):
+            self.made = True
+            later = "later runs start at once" if _cache_folder(module) else "set NUMBA_CACHE_DIR to keep them"
+            logging.getLogger("pcapmp").warning("Compiling kernels for this machine (up to a minute; %s).", later)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _Announcement())

@@ -1,0 +1,34 @@
+"""The options of each stage. This module imports nothing heavy."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+ClockMode = Literal["auto", "sync", "offset", "skew"]
+
+KeyFunction = Callable[[Any], Any]
+"""Takes a Polars DataFrame with one row per flow and the built-in keys as columns; gives one value per row."""
+
+
+@dataclass(frozen=True)
+class MatchOptions:
+    """How captures become traces."""
+
+    by: tuple[str, ...] = ()  # as the user gave them: "flow" and "src/24" are not yet expanded
+    where: str | None = None
+    overhead_bytes: int = 14
+    clock: ClockMode = "auto"
+    outer: bool = False
+    ingress_interface: str | None = None
+    egress_interface: str | None = None
+    keys: Mapping[str, KeyFunction] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class EstimationOptions:
+    """How traces become curves."""
+
+    lags_ns: tuple[int, ...] | None = None  # sorted and distinct
+    horizon_ns: int | None = None
+    window_ns: int | None = None
+    epsilon: float = 0.0

@@ -1,0 +1,1 @@
+"""Results as tables, on disk, and in the formats of other tools."""
