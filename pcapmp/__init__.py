@@ -1,1 +1,69 @@
-"""Service curves and admission control from two packet captures."""
+"""Service curves and admission control from two packet captures.
+
+The public interface is `__all__`, `pcapmp.minplus` and `pcapmp.simulation`. All else is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from pcapmp.errors import InputError, Notice
+from pcapmp.version import __version__
+
+if TYPE_CHECKING:
+    from pcapmp.active import chirp, scan
+    from pcapmp.admission.decision import Decision
+    from pcapmp.analysis import analyze, analyze_table
+    from pcapmp.batches.run import batch
+    from pcapmp.capture.scan import scan_pcap
+    from pcapmp.capture.summary import info
+    from pcapmp.minplus import Curve
+    from pcapmp.result import Result, chain, load
+    from pcapmp.validation import Validation
+
+__all__ = [
+    "Curve",
+    "Decision",
+    "InputError",
+    "Notice",
+    "Result",
+    "Validation",
+    "__version__",
+    "analyze",
+    "analyze_table",
+    "batch",
+    "chain",
+    "chirp",
+    "info",
+    "load",
+    "scan",
+    "scan_pcap",
+]
+
+# Imported on first use, so that `pcapmp --help` and `pcapmp admit` do not wait for the compiler.
+_HOMES = {
+    "Curve": "minplus",
+    "Decision": "admission.decision",
+    "Result": "result",
+    "Validation": "validation",
+    "analyze": "analysis",
+    "analyze_table": "analysis",
+    "batch": "batches.run",
+    "chain": "result",
+    "chirp": "active",
+    "info": "capture.summary",
+    "load": "result",
+    "scan": "active",
+    "scan_pcap": "capture.scan",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("minplus", "simulation"):
+            return importlib.import_module(f"pcapmp.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pcapmp' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"pcapmp.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "minplus", "simulation"]

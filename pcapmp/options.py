@@ -6,6 +6,9 @@ from typing import Any, Literal
 
 ClockMode = Literal["auto", "sync", "offset", "skew"]
 
+Progress = Callable[[str, float, float | None], None]
+"""Called with the stage's name, how much of it is done, and its total where that is known. Any thread may call."""
+
 KeyFunction = Callable[[Any], Any]
 """Takes a Polars DataFrame with one row per flow and the built-in keys as columns; gives one value per row."""
 

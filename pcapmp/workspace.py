@@ -5,7 +5,6 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,7 @@ import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
 from pcapmp.errors import InputError
-
-Progress = Callable[[str, float, float | None], None]
-"""Called with the stage's name, how much of it is done, and its total where that is known. Any thread may call."""
+from pcapmp.options import Progress
 
 MEMORY_BYTES = 600 << 20
 _NEVER_SPILLED_BYTES = 1 << 20

@@ -1,0 +1,79 @@
+"""The terminal: results on standard output, progress and warnings on standard error."""
+
+import contextlib
+import json
+import math
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from pcapmp.errors import Notice
+from pcapmp.options import Progress
+
+
+def print_json(value: Any) -> None:
+    """Prints strict JSON, in which an infinite number is null."""
+    print(json.dumps(_finite(value), default=str))
+
+
+def print_warnings(warnings: Iterable[Notice]) -> None:
+    """One line each."""
+    for warning in warnings:
+        print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns that are never cut or wrapped, with figures to the right."""
+    from rich.cells import cell_len
+
+    lines = [list(header), *([printable(str(cell)) for cell in row] for row in rows)]
+    columns = list(zip(*lines, strict=True))
+    widths = [max(map(cell_len, column)) for column in columns]
+    figures = [all(cell[:1] in "-+0123456789" for cell in column[1:]) for column in columns]
+    for line in lines:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        cells = [gap + cell if right else cell + gap for cell, gap, right in zip(line, gaps, figures, strict=True)]
+        print("  ".join(cells).rstrip())
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out: names in a capture must not steer the terminal."""
+    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Progress | None]:
+    """A bar that vanishes when done; None unless standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        tasks = {"Starting": bar.add_task("Starting", total=None)}
+        lock = threading.Lock()
+
+        def advance(stage: str, done: float, total: float | None) -> None:
+            with lock:
+                if stage not in tasks:
+                    bar.remove_task(tasks.popitem()[1])
+                    tasks[stage] = bar.add_task(stage, total=total)
+                bar.update(tasks[stage], completed=done, total=total)
+
+        yield advance
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,116 @@
+"""The entry point: the list of commands, and the exit status."""
+
+import contextlib
+import importlib
+import logging
+import os
+import signal
+import sys
+import traceback
+from typing import Annotated
+
+import typer
+
+from pcapmp.cli.console import printable
+from pcapmp.errors import InputError
+from pcapmp.version import __version__
+
+_COMMANDS = (
+    "analyze",
+    "info",
+    "admit",
+    "validate",
+    "report",
+    "export",
+    "probe",
+    "scan",
+    "chirp",
+    "chain",
+    "simulate",
+    "batch",
+)
+_EXAMPLES = (
+    "pcapmp analyze ingress.pcap egress.pcap",
+    "pcapmp admit pcapmp-results --rate 5Mbps --burst 15kB --delay 20ms",
+    "pcapmp report pcapmp-results -o report.html",
+)
+_BAD_INPUT, _INTERNAL_ERROR, _BROKEN_PIPE = 2, 70, 141
+
+
+def _epilog(examples: tuple[str, ...]) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  {example}" for example in examples)  # \b keeps the lines as they are
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pcapmp {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Service curves and admission control from two packet captures.
+
+    Exit status: 0 done or admit, 1 reject or violated, 2 bad usage or input, 3 unknown.
+    """
+
+
+def build_app() -> typer.Typer:
+    """Every command's file imports the heavy libraries only when it runs, so this is quick."""
+    app = typer.Typer(
+        callback=_root,
+        epilog=_epilog(_EXAMPLES),
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for name in _COMMANDS:
+        if not importlib.util.find_spec(f"pcapmp.cli.{name}"):
+            continue
+        module = importlib.import_module(f"pcapmp.cli.{name}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name, epilog=_epilog(getattr(module, "EXAMPLES", ())))
+        else:
+            app.command(name, epilog=_epilog(module.EXAMPLES))(module.command)
+    return app
+
+
+def run(words: list[str]) -> int:
+    """Runs one command line and gives its exit status."""
+    try:
+        try:
+            build_app()(words, prog_name="pcapmp")
+        finally:
+            sys.stdout.flush()
+    except SystemExit as stopped:
+        return stopped.code if isinstance(stopped.code, int) else int(bool(stopped.code))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except (InputError, OSError, MemoryError) as error:
+        print(f"error: {printable(str(error) or 'out of memory')}", file=sys.stderr)
+        return _BAD_INPUT
+    except Exception:
+        traceback.print_exc()
+        return _INTERNAL_ERROR  # not Python's usual 1, which scripts would read as "reject"
+    return 0
+
+
+class _StandardError(logging.Handler):
+    """Looks up the stream for each message, since a progress bar swaps it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    """The `pcapmp` command."""
+    logging.getLogger("pcapmp").addHandler(_StandardError())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,83 @@
+"""The arguments and options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pcapmp.options import ClockMode, EstimationOptions, MatchOptions
+
+DEFAULT_OUTPUT = Path("pcapmp-results")
+
+Ingress = Annotated[
+    str, typer.Argument(metavar="INGRESS", help="The capture before the path: a file, glob, folder, or - for a pipe.")
+]
+Egress = Annotated[
+    str | None, typer.Argument(metavar="[EGRESS]", help="The capture after it. Omit it if INGRESS holds both points.")
+]
+ResultFolder = Annotated[Path, typer.Argument(metavar="RESULT", help="A result folder.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
+Aggregate = Annotated[
+    str | None, typer.Option("--aggregate", metavar="LABEL", help="Which aggregate, such as dst_port=9000.")
+]
+
+
+def _option(name: str, kind: Any, default: Any, flag: str, metavar: str | None, meaning: str) -> inspect.Parameter:
+    annotation = Annotated[kind, typer.Option(flag, metavar=metavar, help=meaning)]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _text_option(name: str, flag: str, metavar: str, meaning: str) -> inspect.Parameter:
+    return _option(name, str | None, None, flag, metavar, meaning)
+
+
+_ANALYSIS_OPTIONS = (
+    _text_option(
+        "by",
+        "--by",
+        "KEYS",
+        "One curve for each value of these: flow, or a list from src, dst, src/24, dst/24 (any prefix), proto, "
+        "src_port, dst_port, dscp, vlan, pcp, ethertype.",
+    ),
+    _text_option("where", "--where", "SQL", 'Keep the packets that satisfy this, such as "dst_port = 9000".'),
+    _option(
+        "overhead_bytes",
+        int,
+        MatchOptions.overhead_bytes,
+        "--overhead",
+        "BYTES",
+        "Added to each IP length: 14 as tc counts, 38 for the wire, 0 for IP.",
+    ),
+    _text_option("lags_ns", "--lags", "TIMES", "Report the estimate at these lags, such as 1ms,5ms."),
+    _text_option("horizon_ns", "--horizon", "TIME", "The longest of the default lags."),
+    _text_option("window_ns", "--window", "TIME", "Curves for each window of this length."),
+    _option(
+        "epsilon", float, EstimationOptions.epsilon, "--epsilon", "SHARE", "The share of packets that may be late."
+    ),
+    _option("clock", ClockMode, MatchOptions.clock, "--clock", None, "How far to correct the egress clock."),
+    _option("packets", bool, False, "--packets", None, "Also write packets.parquet."),
+    _option("outer", bool, False, "--outer", None, "Analyse a tunnel's outer packet, not the innermost."),
+    _text_option("ingress_interface", "--ingress-interface", "NAME", "The interface before the path."),
+    _text_option("egress_interface", "--egress-interface", "NAME", "The interface after the path."),
+    _option("spill_dir", Path | None, None, "--spill-dir", "DIR", "Where large traces spill (default: TMPDIR)."),
+)
+
+
+def with_analysis_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the options of `analyze`. It receives them together, as its parameter `arguments`."""
+
+    @functools.wraps(command)
+    def gathered(**values: Any) -> None:
+        arguments = {option.name: values.pop(option.name) for option in _ANALYSIS_OPTIONS}
+        command(arguments=arguments, **values)
+
+    own = inspect.signature(command, eval_str=True).parameters.values()
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in own if each.name != "arguments"]
+    parameters += _ANALYSIS_OPTIONS
+    gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {each.name: each.annotation for each in parameters}
+    return gathered

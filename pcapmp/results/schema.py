@@ -1,0 +1,60 @@
+"""The columns of format version 1. docs/output.md says what each means."""
+
+import pyarrow as pa
+
+FORMAT_VERSION = 1
+
+_LABELS = [("aggregate", pa.string()), ("direction", pa.string())]
+_ROW = [*_LABELS, ("window_start_ns", pa.int64())]
+ROW_COLUMNS = tuple(name for name, _ in _ROW)
+
+AGGREGATES = pa.schema(
+    [
+        *_ROW,
+        ("packets", pa.int64()),
+        ("bytes", pa.int64()),
+        ("lost", pa.int64()),
+        ("outside", pa.int64()),
+        ("unexpected", pa.int64()),
+        ("duplicates", pa.int64()),
+        ("reordered", pa.int64()),
+        ("delay_min_ns", pa.int64()),
+        ("delay_p50_ns", pa.int64()),
+        ("delay_p99_ns", pa.int64()),
+        ("delay_max_ns", pa.int64()),
+        ("backlog_max_bytes", pa.int64()),
+        ("mean_rate_bps", pa.float64()),
+        ("verdict", pa.string()),
+        ("rate_bps", pa.float64()),
+        ("latency_ns", pa.int64()),
+        ("evidence_ns", pa.int64()),
+        ("latency_relative", pa.bool_()),
+        ("packet_max_bytes", pa.int64()),
+        ("buffer_bytes", pa.int64()),
+    ]
+)
+
+SEGMENTS = pa.schema([("t_ns", pa.int64()), ("bytes", pa.int64()), ("rate_bps", pa.float64())])
+CURVES = pa.schema([*_ROW, ("kind", pa.string()), *SEGMENTS])
+
+PACKETS = pa.schema(
+    [
+        *_LABELS,
+        ("arrival_ns", pa.int64()),
+        ("departure_ns", pa.int64()),
+        ("size", pa.int64()),
+        ("arrived_bytes", pa.int64()),
+        ("departed_bytes", pa.int64()),
+    ]
+)
+
+
+def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The table with the schema's columns first, cast and null where missing, then its other columns."""
+    columns = {
+        field.name: table[field.name].cast(field.type)
+        if field.name in table.column_names
+        else pa.nulls(len(table), field.type)
+        for field in schema
+    }
+    return pa.table(columns | {name: table[name] for name in table.column_names if name not in columns})

@@ -1,0 +1,177 @@
+"""Result folders: Parquet files that appear together or not at all."""
+
+import json
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pcapmp.errors import InputError
+from pcapmp.files import StrPath, atomic_folder
+from pcapmp.results.provenance import Provenance
+from pcapmp.results.schema import AGGREGATES, CURVES, FORMAT_VERSION, PACKETS
+from pcapmp.results.tables import LABEL_COLUMNS, ResultTables
+
+_METADATA_KEY = "pcapmp"
+_ROW_GROUP_ROWS = 1 << 20
+_SCHEMAS = {"aggregates": AGGREGATES, "curves": CURVES, "packets": PACKETS}
+_DESKTOP_LITTER = {".DS_Store", "Thumbs.db"}
+
+
+def save(tables: ResultTables, folder: StrPath) -> None:
+    """Writes a result, in place of an earlier one if that is all the folder holds."""
+    check_destination(folder)
+    with atomic_folder(folder) as staging:
+        write_files(tables, staging)
+        check_destination(folder)
+
+
+def write_files(tables: ResultTables, folder: Path) -> None:
+    """Writes aggregates.parquet last, so that an interrupted folder never looks finished."""
+    names = ["aggregates", "curves", *tables.details, *(["packets"] if tables.packets else [])]
+    identity = {"format_version": FORMAT_VERSION, "result_id": secrets.token_hex(8), "files": names}
+    metadata = json.dumps(identity | tables.provenance.to_json())
+    if tables.packets:
+        _write(folder / "packets.parquet", _row_groups(tables.packets()), metadata)
+    for name, table in (tables.details | {"curves": tables.curves, "aggregates": tables.aggregates}).items():
+        _write(folder / f"{name}.parquet", [table], metadata)
+
+
+def check_destination(folder: StrPath) -> None:
+    """Refuses a destination where saving would destroy anything but an earlier result."""
+    path = Path(folder).resolve()
+    nearest = next(each for each in (path, *path.parents) if each.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{folder if nearest == path else nearest}: is a file; a result is a folder")
+    if nearest == path and (path == Path.cwd() or os.path.ismount(path)):
+        raise InputError(f"{folder}: a result replaces its whole folder; name a new folder inside this one")
+    parent = path.parent if nearest == path else nearest
+    if not os.access(parent, os.W_OK):
+        raise InputError(f"{folder}: cannot write to {parent}")
+    if nearest == path:
+        present = sorted(entry for entry in path.iterdir() if entry.name not in _DESKTOP_LITTER)
+        ours = {f"{name}.parquet" for entry in present for name in _files_listed_by(entry)}
+        foreign = [entry.name for entry in present if entry.name not in ours or not entry.is_file()]
+        if foreign:
+            raise InputError(f"{folder}: holds {foreign[0]!r}, which is no part of a result; choose another folder")
+
+
+def load(folder: StrPath) -> ResultTables:
+    """Opens a result of this or an earlier format. Packets are read only on demand."""
+    path = Path(folder)
+    if path.is_file() and path.name == "aggregates.parquet":
+        path = path.parent
+    if not path.is_dir():
+        raise InputError(f"{folder}: {'is a file, not a result folder' if path.exists() else 'no such result folder'}")
+    if not (path / "aggregates.parquet").exists():
+        raise InputError(f"{folder}: is not a result: it has no aggregates.parquet")
+    first = _StoredFile(path / "aggregates.parquet")
+    files = {name: _StoredFile(path / f"{name}.parquet") for name in first.names if name != "aggregates"}
+    for file in files.values():
+        if file.result_id != first.result_id:
+            raise InputError(f"{file.path}: belongs to another result than {first.path.name} does")
+    packets = files.pop("packets", None)
+    details = {name: file.read() for name, file in files.items()}
+    return ResultTables(
+        first.read(), details.pop("curves"), details, packets.batches if packets else None, first.provenance
+    )
+
+
+class _StoredFile:
+    """One open Parquet file of a result, with its metadata and columns checked."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.is_file():
+            raise InputError(f"{path}: is missing, so the result is damaged")
+        try:
+            footer = pq.read_metadata(path)
+            stored = self._description(footer.metadata or {})
+            self.result_id: str = stored["result_id"]
+            self.names: list[str] = stored["files"]
+            self.provenance = Provenance.from_json(stored)
+            if "curves" not in self.names or not all(re.fullmatch(r"\w+", name) for name in self.names):
+                raise ValueError(f"its list of files is {self.names}")
+            self._check_columns(footer.schema.to_arrow_schema())
+            labels = [name for name in footer.schema.names if name in LABEL_COLUMNS and path.stem != "aggregates"]
+            self._file = pq.ParquetFile(path, metadata=footer, read_dictionary=labels, page_checksum_verification=True)
+        except InputError:
+            raise
+        except (OSError, pa.ArrowException, ValueError, KeyError, TypeError) as error:
+            raise self._damaged(error) from error
+
+    def read(self) -> pa.Table:
+        try:
+            table = self._file.read().replace_schema_metadata(None)
+            table.validate(full=True)
+        except (OSError, pa.ArrowException) as error:
+            raise self._damaged(error) from error
+        return table
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        try:
+            yield from self._file.iter_batches(_ROW_GROUP_ROWS)
+        except (OSError, pa.ArrowException) as error:
+            raise self._damaged(error) from error
+
+    def _description(self, metadata: dict[bytes, bytes]) -> dict[str, Any]:
+        if _METADATA_KEY.encode() not in metadata:
+            raise InputError(f"{self.path}: has no format version, so pcapmp did not write it")
+        stored: dict[str, Any] = json.loads(metadata[_METADATA_KEY.encode()])
+        if stored["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: has the newer format {stored['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade pcapmp"
+            )
+        return stored
+
+    def _check_columns(self, schema: pa.Schema) -> None:
+        for field in _SCHEMAS.get(self.path.stem, ()):
+            if field.name not in schema.names or schema.field(field.name).type != field.type:
+                raise ValueError(f"it has no {field.type} column {field.name}")
+
+    def _damaged(self, error: Exception) -> InputError:
+        if isinstance(error, PermissionError):
+            return InputError(f"{self.path}: permission denied")
+        return InputError(f"{self.path}: is damaged ({str(error).strip().splitlines()[0]})")
+
+
+def _files_listed_by(path: Path) -> list[str]:
+    if path.suffix != ".parquet":
+        return []
+    try:
+        return list(json.loads(pq.read_metadata(path).metadata[_METADATA_KEY.encode()])["files"])
+    except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):
+        return []
+
+
+def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Joins the batches of small aggregates. Yields at least one table, since a file needs a schema."""
+    pending: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        if rows >= _ROW_GROUP_ROWS:
+            yield pa.Table.from_batches(pending).combine_chunks()
+            pending, rows = [], 0
+        pending.append(batch)
+        rows += len(batch)
+    yield pa.Table.from_batches(pending).combine_chunks() if pending else PACKETS.empty_table()
+
+
+def _write(path: Path, parts: Iterable[pa.Table], metadata: str) -> None:
+    remaining = iter(parts)
+    first = next(remaining)
+    labels = [name for name in first.column_names if name in LABEL_COLUMNS]
+    # Without Arrow's own schema in the file, every reader sees the labels as plain strings.
+    with pq.ParquetWriter(
+        path, first.schema, compression="zstd", use_dictionary=labels, store_schema=False, write_page_checksum=True
+    ) as writer:
+        writer.write_table(first, _ROW_GROUP_ROWS)
+        for part in remaining:
+            writer.write_table(part, _ROW_GROUP_ROWS)
+        writer.add_key_value_metadata({_METADATA_KEY: metadata})

@@ -1,0 +1,119 @@
+"""Quantities as people type and read them."""
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+from pcapmp.errors import InputError
+
+Quantity = str | float
+"""Text with a unit, or a number of bit/s, bytes or nanoseconds."""
+
+# Far past any network, and small enough that sums of a few stay within int64.
+_LARGEST = 10**18
+
+_TEXT = re.compile(r"\+?(?P<number>(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(?P<unit>[^\d\s.,][^\d]*)?")
+_DATA_UNIT = re.compile(r"(?P<prefix>(?i:[kmgt]i?)?)(?P<base>(?i:bits?|bytes?|b)?)")
+_PER_SECOND = re.compile(r"(?i:ps|/s|/sec)$")
+_NANOSECONDS = {
+    **dict.fromkeys(("ns", "nsec"), 1),
+    **dict.fromkeys(("us", "µs", "μs", "usec", "µsec", "μsec"), 10**3),
+    **dict.fromkeys(("ms", "msec"), 10**6),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 10**9),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60 * 10**9),
+    **dict.fromkeys(("h", "hour", "hours"), 3600 * 10**9),
+    **dict.fromkeys(("d", "day", "days"), 86400 * 10**9),
+}
+
+
+def parse_rate(value: Quantity) -> float:
+    """Bits per second, from `25Mbps`, `25mbit`, `25 Mbit/s` or `3MB/s`."""
+    return float(_parse(value, _bits_per_second, "a rate, such as 25Mbps or 25 Mbit/s"))
+
+
+def parse_size(value: Quantity) -> int:
+    """Bytes, rounded up, from `1500`, `15kB`, `64KiB` or `750kbit`."""
+    return math.ceil(_parse(value, _bytes, "a size, such as 1500, 15kB, 64KiB or 750kbit"))
+
+
+def parse_duration(value: Quantity) -> int:
+    """Nanoseconds, from `200us`, `200µs`, `1.5ms` or `2min`."""
+    return round(_parse(value, lambda unit: _NANOSECONDS.get(unit.lower()), "a time, such as 200us, 1.5ms or 2s"))
+
+
+def format_rate(rate_bps: float | None) -> str:
+    """`25 Mbit/s`."""
+    return _format(rate_bps, ((1e12, "Tbit/s"), (1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "kbit/s"), (1, "bit/s")))
+
+
+def format_size(size_bytes: float | None) -> str:
+    """`93.75 kB`."""
+    return _format(size_bytes, ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (1, "B")))
+
+
+def format_duration(duration_ns: float | None) -> str:
+    """`1.5 ms`."""
+    return _format(duration_ns, ((1e9, "s"), (1e6, "ms"), (1e3, "µs"), (1, "ns")))
+
+
+def _parse(value: Quantity, factor_of: Callable[[str], Fraction | int | None], wanted: str) -> Fraction:
+    if isinstance(value, str):
+        amount = _parse_text(value.strip(), factor_of, wanted)
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        amount = Fraction(int(value)) if isinstance(value, numbers.Integral) else Fraction(float(value))
+    else:
+        raise InputError(f"{value!r} is not {wanted}")
+    if not 0 <= amount <= _LARGEST:
+        raise InputError(f"{value!r} is {'negative' if amount < 0 else 'too large'}: wanted {wanted}")
+    return amount
+
+
+def _parse_text(text: str, factor_of: Callable[[str], Fraction | int | None], wanted: str) -> Fraction:
+    found = _TEXT.fullmatch(text) if len(text) < 100 else None
+    if not found:
+        raise InputError(f"{text!r} is not {wanted}")
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", found["number"]):
+        raise InputError(f"{text!r} is ambiguous: write a decimal point, and no thousands separator")
+    number = Fraction(found["number"].replace(",", "."))
+    unit = "".join((found["unit"] or "").split())
+    factor = factor_of(unit)
+    if factor is None and (unit or number):
+        # A bare "5" read as 5 bit/s would admit a flow that was meant to be a million times faster.
+        raise InputError(f"{text!r} {'has an unknown unit' if unit else 'has no unit'}: wanted {wanted}")
+    return number * (factor or 0)
+
+
+def _bits_per_second(unit: str) -> int | None:
+    found = _DATA_UNIT.fullmatch(_PER_SECOND.sub("", unit))
+    if not found or not found[0] or (not found["base"] and found[0] != unit):
+        return None
+    # "MBps" and "MB/s" are bytes, as is the all-capitals "MBPS": of its two readings, the larger is the safe one.
+    in_bytes = found["base"] == "B" or found["base"].lower().startswith("byte")
+    if in_bytes and found[0] == unit:
+        return None  # "15kB" is a size
+    return _multiple(found["prefix"]) * (8 if in_bytes else 1)
+
+
+def _bytes(unit: str) -> Fraction | None:
+    found = _DATA_UNIT.fullmatch(unit)
+    if not found:
+        return None
+    # "15kb" is bytes, as in tc.
+    return Fraction(_multiple(found["prefix"]), 8 if found["base"].lower().startswith("bit") else 1)
+
+
+def _multiple(prefix: str) -> int:
+    base = 1024 if prefix[1:] else 1000
+    return int(base ** " kmgt".index(prefix[:1].lower() or " "))
+
+
+def _format(value: float | None, units: Sequence[tuple[float, str]]) -> str:
+    if value is None:
+        return "-"
+    if math.isinf(value):
+        return "unbounded"
+    rounded = float(f"{value:.4g}")
+    scale, unit = next((each for each in units if abs(rounded) >= each[0]), units[-1])
+    return f"{rounded / scale:.10g} {unit}"
