@@ -35,6 +35,7 @@ class Unmatched:
     time_ns: NDArray[np.int64]
     size: NDArray[np.int32]
     fate: NDArray[np.uint8]
+    entered: NDArray[np.bool_]  # seen where its flow enters the path, not where it leaves
 
 
 @dataclass(frozen=True)
