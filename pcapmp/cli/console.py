@@ -10,6 +10,7 @@ from typing import Any
 
 from pcapmp.errors import Notice
 from pcapmp.options import Progress
+from pcapmp.text import printable as printable
 
 
 def print_json(value: Any) -> None:
@@ -35,11 +36,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = [gap + cell if right else cell + gap for cell, gap, right in zip(line, gaps, figures, strict=True)]
         print("  ".join(cells).rstrip())
-
-
-def printable(text: str) -> str:
-    """The text with control characters spelt out: names in a capture must not steer the terminal."""
-    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
 
 
 @contextlib.contextmanager
