@@ -10,16 +10,16 @@ import typer
 
 from pcapmp.options import ClockMode, EstimationOptions, MatchOptions
 
-DEFAULT_OUTPUT = Path("pcapmp-results")
+DEFAULT_OUTPUT = "pcapmp-results"
 
 Ingress = Annotated[
     str, typer.Argument(metavar="INGRESS", help="The capture before the path: a file, glob, folder, or - for a pipe.")
 ]
 Egress = Annotated[
-    str | None, typer.Argument(metavar="[EGRESS]", help="The capture after it. Omit it if INGRESS holds both points.")
+    str | None, typer.Argument(metavar="EGRESS", help="The capture after it. Omit it if INGRESS holds both points.")
 ]
-ResultFolder = Annotated[Path, typer.Argument(metavar="RESULT", help="A result folder.")]
-Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the result.")]
+ResultFolder = Annotated[str, typer.Argument(metavar="RESULT", help="A result folder, or its URL.")]
+Output = Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="The folder for the result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 Aggregate = Annotated[
     str | None, typer.Option("--aggregate", metavar="LABEL", help="Which aggregate, such as dst_port=9000.")

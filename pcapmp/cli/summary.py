@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pcapmp.cli.console import print_json, print_table, print_warnings, printable
@@ -18,7 +17,7 @@ _SHOWN_ROWS = 12
 _TEXT_WIDTH = 100
 
 
-def finish(result: "Result", output: Path, as_json: bool, more_json: Mapping[str, Any] | None = None) -> None:
+def finish(result: "Result", output: str, as_json: bool, more_json: Mapping[str, Any] | None = None) -> None:
     """Saves the result, then prints it for a script or a person."""
     result.save(output)
     print_warnings(result.warnings)
@@ -33,7 +32,7 @@ def finish(result: "Result", output: Path, as_json: bool, more_json: Mapping[str
     skipped = result.metadata["skipped"]
     if skipped:
         _print_paragraph("Not analysed: " + "; ".join(f"{count:,} {reason}" for reason, count in skipped.items()) + ".")
-    print(f"Saved in {printable(str(output))}")
+    print(f"Saved in {printable(output)}")
 
 
 def print_aggregates(aggregates: "pa.Table") -> None:

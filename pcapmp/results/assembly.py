@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from pcapmp.errors import InputError
 from pcapmp.estimation.estimates import KINDS, Estimates
-from pcapmp.matching.traces import Matched
+from pcapmp.matching.traces import Matched, Traces
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.schema import AGGREGATES, ROW_COLUMNS, SEGMENTS, conform
 from pcapmp.results.tables import ResultTables
@@ -28,9 +28,17 @@ def assemble(matched: Matched, estimates: Estimates, provenance: Provenance) -> 
         details={name: _labelled(table, aggregates) for name, table in estimates.details.items()},
         packets=None,
         provenance=dataclasses.replace(
-            provenance, skipped=dict(matched.skipped), warnings=matched.warnings + estimates.warnings
+            provenance,
+            skipped=dict(matched.skipped),
+            warnings=matched.warnings + estimates.warnings,
+            first_ns=_first_ns(matched.traces),
         ),
     )
+
+
+def _first_ns(traces: Traces) -> int | None:
+    firsts_ns = traces.arrival_ns[traces.bounds[:-1][np.diff(traces.bounds) > 0]]
+    return int(firsts_ns.min()) if len(firsts_ns) else None
 
 
 def _aggregates(matched: Matched, rows: pa.Table) -> pa.Table:

@@ -20,6 +20,8 @@ class Provenance:
     skipped: dict[str, int] = field(default_factory=dict)
     warnings: tuple[Notice, ...] = ()
     version: str = __version__
+    first_ns: int | None = None  # the earliest arrival
+    fingerprint: str | None = None  # of the inputs and options, by which a batch knows an unchanged pair
 
     def to_json(self) -> dict[str, Any]:
         """As the files' metadata holds it."""
@@ -37,4 +39,6 @@ class Provenance:
             skipped=dict(stored["skipped"]),
             warnings=tuple(Notice(warning["code"], warning["message"]) for warning in stored["warnings"]),
             version=stored["version"],
+            first_ns=stored["first_ns"],
+            fingerprint=stored["fingerprint"],
         )

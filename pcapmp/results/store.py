@@ -6,7 +6,7 @@ import re
 import secrets
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,6 +16,7 @@ from pcapmp.files import StrPath, atomic_folder
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.schema import AGGREGATES, CURVES, FORMAT_VERSION, PACKETS
 from pcapmp.results.tables import LABEL_COLUMNS, ResultTables
+from pcapmp.urls import is_url, resolve, shown
 
 _METADATA_KEY = "pcapmp"
 _ROW_GROUP_ROWS = 1 << 20
@@ -44,6 +45,8 @@ def write_files(tables: ResultTables, folder: Path) -> None:
 
 def check_destination(folder: StrPath) -> None:
     """Refuses a destination where saving would destroy anything but an earlier result."""
+    if is_url(folder):
+        raise InputError(f"{shown(str(folder))}: only 'pcapmp batch' writes to a URL; name a folder")
     path = Path(folder).resolve()
     nearest = next(each for each in (path, *path.parents) if each.exists())
     if not nearest.is_dir():
@@ -55,7 +58,8 @@ def check_destination(folder: StrPath) -> None:
         raise InputError(f"{folder}: cannot write to {parent}")
     if nearest == path:
         present = sorted(entry for entry in path.iterdir() if entry.name not in _DESKTOP_LITTER)
-        ours = {f"{name}.parquet" for entry in present for name in _files_listed_by(entry)}
+        tables = [entry for entry in present if entry.suffix == ".parquet"]
+        ours = {f"{name}.parquet" for entry in tables for name in files_listed_by(entry)}
         foreign = [entry.name for entry in present if entry.name not in ours or not entry.is_file()]
         if foreign:
             raise InputError(f"{folder}: holds {foreign[0]!r}, which is no part of a result; choose another folder")
@@ -63,18 +67,12 @@ def check_destination(folder: StrPath) -> None:
 
 def load(folder: StrPath) -> ResultTables:
     """Opens a result of this or an earlier format. Packets are read only on demand."""
-    path = Path(folder)
-    if path.is_file() and path.name == "aggregates.parquet":
-        path = path.parent
-    if not path.is_dir():
-        raise InputError(f"{folder}: {'is a file, not a result folder' if path.exists() else 'no such result folder'}")
-    if not (path / "aggregates.parquet").exists():
-        raise InputError(f"{folder}: is not a result: it has no aggregates.parquet")
-    first = _StoredFile(path / "aggregates.parquet")
-    files = {name: _StoredFile(path / f"{name}.parquet") for name in first.names if name != "aggregates"}
+    location = _folder_of(folder)
+    first = _StoredFile(location, "aggregates")
+    files = {name: _StoredFile(location, name) for name in first.names if name != "aggregates"}
     for file in files.values():
         if file.result_id != first.result_id:
-            raise InputError(f"{file.path}: belongs to another result than {first.path.name} does")
+            raise InputError(f"{file.path}: belongs to another result than aggregates.parquet does")
     packets = files.pop("packets", None)
     details = {name: file.read() for name, file in files.items()}
     return ResultTables(
@@ -82,26 +80,55 @@ def load(folder: StrPath) -> ResultTables:
     )
 
 
+def files_listed_by(file: Path | BinaryIO) -> list[str]:
+    """The tables of the result that a file belongs to; none if pcapmp did not write it."""
+    try:
+        return list(json.loads(pq.read_metadata(file).metadata[_METADATA_KEY.encode()])["files"])
+    except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):
+        return []
+
+
+def _folder_of(folder: StrPath) -> str:
+    if is_url(folder):
+        return str(folder).removesuffix("/aggregates.parquet").rstrip("/")
+    path = Path(folder)
+    if path.is_file() and path.name == "aggregates.parquet":
+        path = path.parent
+    if not path.is_dir():
+        raise InputError(f"{folder}: {'is a file, not a result folder' if path.exists() else 'no such result folder'}")
+    return str(path)
+
+
+def _open(location: str) -> BinaryIO:
+    if not is_url(location):
+        return cast(BinaryIO, pa.OSFile(os.fsencode(location)))
+    file_system, path = resolve(location)
+    return cast(BinaryIO, file_system.open(path))
+
+
 class _StoredFile:
     """One open Parquet file of a result, with its metadata and columns checked."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        if not path.is_file():
-            raise InputError(f"{path}: is missing, so the result is damaged")
+    def __init__(self, folder: str, name: str) -> None:
+        location = f"{folder}/{name}.parquet"
+        self.path = shown(location)
         try:
-            footer = pq.read_metadata(path)
+            file = _open(location)
+            footer = pq.read_metadata(file)
             stored = self._description(footer.metadata or {})
             self.result_id: str = stored["result_id"]
             self.names: list[str] = stored["files"]
             self.provenance = Provenance.from_json(stored)
-            if "curves" not in self.names or not all(re.fullmatch(r"\w+", name) for name in self.names):
+            if "curves" not in self.names or not all(re.fullmatch(r"\w+", each) for each in self.names):
                 raise ValueError(f"its list of files is {self.names}")
-            self._check_columns(footer.schema.to_arrow_schema())
-            labels = [name for name in footer.schema.names if name in LABEL_COLUMNS and path.stem != "aggregates"]
-            self._file = pq.ParquetFile(path, metadata=footer, read_dictionary=labels, page_checksum_verification=True)
+            _check_columns(footer.schema.to_arrow_schema(), _SCHEMAS.get(name, ()))
+            labels = [column for column in footer.schema.names if column in LABEL_COLUMNS and name != "aggregates"]
+            self._file = pq.ParquetFile(file, metadata=footer, read_dictionary=labels, page_checksum_verification=True)
         except InputError:
             raise
+        except FileNotFoundError as error:
+            cause = "this is not a result" if name == "aggregates" else "the result is damaged"
+            raise InputError(f"{self.path}: is missing, so {cause}") from error
         except (OSError, pa.ArrowException, ValueError, KeyError, TypeError) as error:
             raise self._damaged(error) from error
 
@@ -130,24 +157,16 @@ class _StoredFile:
             )
         return stored
 
-    def _check_columns(self, schema: pa.Schema) -> None:
-        for field in _SCHEMAS.get(self.path.stem, ()):
-            if field.name not in schema.names or schema.field(field.name).type != field.type:
-                raise ValueError(f"it has no {field.type} column {field.name}")
-
     def _damaged(self, error: Exception) -> InputError:
         if isinstance(error, PermissionError):
             return InputError(f"{self.path}: permission denied")
         return InputError(f"{self.path}: is damaged ({str(error).strip().splitlines()[0]})")
 
 
-def _files_listed_by(path: Path) -> list[str]:
-    if path.suffix != ".parquet":
-        return []
-    try:
-        return list(json.loads(pq.read_metadata(path).metadata[_METADATA_KEY.encode()])["files"])
-    except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):
-        return []
+def _check_columns(schema: pa.Schema, wanted: Iterable[pa.Field]) -> None:
+    for field in wanted:
+        if field.name not in schema.names or schema.field(field.name).type != field.type:
+            raise ValueError(f"it has no {field.type} column {field.name}")
 
 
 def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:

@@ -1,0 +1,1 @@
+"""Many pairs of captures, on many machines."""

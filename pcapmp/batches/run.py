@@ -1,0 +1,72 @@
+"""A batch, from its list of pairs to its summary."""
+
+import os
+import posixpath
+from typing import Unpack
+
+from pcapmp.arguments import AnalysisArguments, recorded_options, stage_options
+from pcapmp.batches.pairs import absolute, find_pairs, read_manifest
+from pcapmp.batches.storage import publish
+from pcapmp.errors import InputError, require_extra
+from pcapmp.files import StrPath
+from pcapmp.result import Result
+from pcapmp.results import store
+from pcapmp.results.provenance import Provenance
+from pcapmp.urls import resolve, shown
+
+
+def batch(
+    manifest: StrPath,
+    output: StrPath,
+    *,
+    ingress: str | None = None,
+    egress: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+    **arguments: Unpack[AnalysisArguments],
+) -> Result:
+    """Analyses every pair of a CSV manifest, or of a folder with the patterns `ingress` and `egress`, into `output`.
+
+    A bad pair raises nothing: `details["pairs"]` of the summary lists it with its cause. Needs the extra `batch`.
+    """
+    require_extra("batch", "distributed", "fsspec")
+    from pcapmp.batches.cluster import connect, run_pairs
+    from pcapmp.batches.summary import check_keys, summarize
+    from pcapmp.batches.task import Job
+
+    matching, estimation = stage_options(arguments)
+    check_keys(matching.by)
+    if workers is not None and (workers < 1 or scheduler is not None):
+        raise InputError("--workers is the size of a local cluster: wanted 1 or more, and no --scheduler")
+    if ingress is None and egress is not None:
+        raise InputError("--egress needs --ingress, the pattern of the captures before the path")
+    manifest, output = os.fspath(manifest), absolute(os.fspath(output))
+    pairs = read_manifest(manifest) if ingress is None else find_pairs(manifest, ingress, egress)
+    _prepare(output)
+
+    progress = arguments.pop("progress", None) or (lambda stage, done, total: None)
+    if spill_dir := arguments.get("spill_dir"):
+        arguments["spill_dir"] = absolute(os.fspath(spill_dir))
+    with connect(scheduler, workers, len(pairs)) as client:
+        outcomes = run_pairs(client, pairs, Job(output, arguments, force), progress)
+    tables = summarize(pairs, outcomes, Provenance("batch", (shown(manifest),), recorded_options(matching, estimation)))
+    try:
+        publish(tables, output)
+    except OSError as error:
+        raise InputError(f"{shown(output)}: cannot write the summary ({error.strerror or error})") from error
+    return Result(tables)
+
+
+def _prepare(output: str) -> None:
+    """Makes the output folder, and refuses one where the summary would overwrite anything but an earlier summary."""
+    file_system, path = resolve(output)
+    try:
+        file_system.makedirs(path, exist_ok=True)
+        for name in ("aggregates.parquet", "curves.parquet", "pairs.parquet"):
+            if file_system.exists(posixpath.join(path, name)):
+                with file_system.open(posixpath.join(path, name)) as file:
+                    if "pairs" not in store.files_listed_by(file):
+                        raise InputError(f"{shown(output)}: holds a {name} that is no batch's; choose another folder")
+    except OSError as error:
+        raise InputError(f"{shown(output)}: cannot write there ({error.strerror or error})") from error

@@ -1,0 +1,77 @@
+"""pcapmp batch"""
+
+import collections
+import sys
+from typing import Annotated
+
+import typer
+
+from pcapmp.arguments import AnalysisArguments
+from pcapmp.cli.console import print_json, print_warnings, printable, progress_bar
+from pcapmp.cli.parameters import DEFAULT_OUTPUT, Json, with_analysis_options
+from pcapmp.cli.summary import print_aggregates
+from pcapmp.urls import shown
+
+EXAMPLES = (
+    "pcapmp batch manifest.csv -o nightly --by dscp --workers 4",
+    "pcapmp batch archive --ingress '{name}/in.pcap*' --egress '{name}/out.pcap*' -o nightly",
+    "pcapmp batch s3://captures/manifest.csv -o s3://curves/nightly --scheduler tcp://scheduler:8786",
+)
+
+
+@with_analysis_options
+def command(
+    arguments: AnalysisArguments,
+    manifest: Annotated[
+        str, typer.Argument(metavar="MANIFEST", help="A CSV of name,ingress,egress; with --ingress, a folder.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="DIR", help="The folder or URL for the results.")
+    ] = DEFAULT_OUTPUT,
+    ingress: Annotated[
+        str | None, typer.Option(metavar="PATTERN", help="Find the captures by a pattern, such as '{name}/in.pcap'.")
+    ] = None,
+    egress: Annotated[str | None, typer.Option(metavar="PATTERN", help="The same for the egress captures.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local worker processes (default: one for every two cores).")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this running dask scheduler.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Analyse the unchanged pairs again too.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Analyse an archive of capture pairs, on this machine or a cluster."""
+    from pcapmp.batches.run import batch
+
+    with progress_bar() as bar:
+        arguments["progress"] = bar or _log_progress
+        result = batch(
+            manifest,
+            output,
+            ingress=ingress,
+            egress=egress,
+            workers=workers,
+            scheduler=scheduler,
+            force=force,
+            **arguments,
+        )
+    pairs = result.details["pairs"].to_pylist()
+    counts = collections.Counter(pair["status"] for pair in pairs)
+    print_warnings(result.warnings)
+    if as_json:
+        print_json(
+            {"pairs": pairs, "aggregates": result.aggregates.to_pylist(), "warnings": result.metadata["warnings"]}
+        )
+    else:
+        print_aggregates(result.aggregates)
+        print(
+            f"Pairs: {counts['analyzed']:,} analysed, {counts['unchanged']:,} unchanged, {counts['failed']:,} failed."
+        )
+        print(f"Saved in {printable(shown(output))}; pairs.parquet lists each pair's own result.")
+    if counts["failed"]:
+        raise typer.Exit(2)
+
+
+def _log_progress(stage: str, done: float, total: float | None) -> None:
+    """A batch often runs unattended, so without a terminal it logs every tenth of the way."""
+    if total and done * 10 // total > (done - 1) * 10 // total:
+        print(f"{stage}: {done:,} of {total:,}", file=sys.stderr, flush=True)
