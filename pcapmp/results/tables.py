@@ -48,7 +48,11 @@ class ResultTables:
         other = "reverse" if direction == "forward" else "forward"
         if (aggregate, other) in self._rows:
             raise InputError(f"aggregate {aggregate!r} has no {direction} traffic; try --direction {other}")
-        raise InputError(f"there is no aggregate {aggregate!r}; the result has {self._listing()}")
+        raise self.unknown_aggregate(aggregate)
+
+    def unknown_aggregate(self, label: str) -> InputError:
+        """The error for a label that the result lacks, which lists those that it has."""
+        return InputError(f"there is no aggregate {label!r}; the result has {self._listing()}")
 
     def curve(self, row: Mapping[str, Any], kind: str) -> Curve | None:
         """A row's `estimate`, `guarantee` or `envelope`, if it has one."""

@@ -1,0 +1,1 @@
+"""A result for people: a page, a picture, or a table in a notebook."""

@@ -1,0 +1,180 @@
+"""What the charts share: colours, axes with units, and layers that hold their data by column."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import altair as alt
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from pcapmp.report.words import instant
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, SKY, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#6b7280"
+DASHED = [6, 4]
+WIDTH, HEIGHT = 440, 260
+MARGIN = 120  # what the axes take, beside the width of the plot
+WIDE = 2 * WIDTH + MARGIN
+
+CONFIG = {
+    "font": "Helvetica, Arial, sans-serif",
+    "view": {"stroke": None},
+    "axis": {"labelFontSize": 11, "titleFontSize": 12, "titleFontWeight": "normal", "gridColor": "#eceef1"},
+    "axisX": {"labelOverlap": "parity", "labelSeparation": 8},
+    "axisY": {"minExtent": 68},
+    "legend": {"orient": "top", "title": None, "labelFontSize": 12, "labelLimit": 300, "offset": 8},
+    "title": {"anchor": "start", "fontSize": 14, "subtitleFontSize": 12, "subtitleColor": "#4b5563"},
+}
+
+_PANEL_HEIGHT = 110
+_TIME_UNITS = (("days", 86400e9), ("h", 3600e9), ("min", 60e9), ("s", 1e9), ("ms", 1e6), ("µs", 1e3), ("ns", 1.0))
+_ZOOM_NUMBERS = itertools.count()
+
+Layer = alt.Chart
+
+
+class Figure(NamedTuple):
+    """A chart, and the words that say how to read it."""
+
+    title: str
+    caption: str
+    chart: alt.LayerChart | alt.VConcatChart
+    wide: bool = False
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A quantity in its base unit (`s`, `B`, `bit/s`, or none for a count), and the range that is shown at first."""
+
+    title: str | None
+    unit: str
+    high: float
+    low: float = 0.0
+    log: bool = False
+    prefixes: bool = True
+
+    def text(self, value: str, digits: int = 4) -> str:
+        """A Vega expression that spells out `value`, itself an expression."""
+        if not self.prefixes:
+            return f"format({value}, ',.{digits + 3}~r') + ' {self.unit}'"
+        spelt = f"replace(format({value}, '.{digits}~s'), /([a-zA-Zµ]?)$/, ' $1') + '{self.unit}'"
+        # "2 ks" is correct, and nobody says it.
+        return f"({value} >= 1000 ? format({value}, ',.0f') + ' s' : {spelt})" if self.unit == "s" else spelt
+
+    def encoding(self, field: str) -> dict[str, Any]:
+        """The arguments of Altair's X or Y."""
+        high = self.high if self.high > self.low else self.low + 1
+        scale = {"domain": [self.low, high], "type": "log" if self.log else "linear", "nice": False}
+        label = self.text("datum.value", 7)
+        axis = {"title": self.title, "labelExpr": f"datum.label == '' ? '' : {label}", "tickCount": 6}
+        if not self.unit:
+            axis["tickMinStep"] = 1
+        return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A pair of axes and the colour of each series, from which layers are made."""
+
+    x: Axis
+    y: Axis
+    colours: Mapping[str, str]
+
+    def line(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> Layer:
+        """Through the points in their order. A missing value leaves a gap."""
+        line = self._series(series, x=x, y=y).transform_window(position="row_number()")
+        return line.mark_line(clip=True, invalid="break-paths-show-domains", **({"strokeWidth": 2} | style)).encode(
+            order="position:Q"
+        )
+
+    def band(self, series: str, x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Layer:
+        """Fills from `low` to `high`, each value holding until the next x."""
+        band = self._series(series, x=x, y=high, low=low).encode(y2="low")
+        return band.mark_area(clip=True, interpolate="step-after", opacity=0.35, invalid="break-paths-show-domains")
+
+    def points(self, series: str, x: ArrayLike, y: ArrayLike, notes: Sequence[str] = (), **style: Any) -> Layer:
+        """Dots that tell their values, and a note each, under the pointer."""
+        tooltip = [alt.Tooltip("x_text:N", title=self.x.title or "At"), alt.Tooltip("y_text:N", title=series)]
+        dots = self._series(series, x=x, y=y, **({"note": notes} if notes else {}))
+        return (
+            dots.transform_calculate(x_text=self.x.text("datum.x"), y_text=self.y.text("datum.y"))
+            .mark_circle(clip=True, aria=False, **({"size": 45, "opacity": 1} | style))
+            .encode(tooltip=[*tooltip, *([alt.Tooltip("note:N", title="Of")] if notes else [])])
+        )
+
+    def traced(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> list[Layer]:
+        """A line whose corners tell their values."""
+        return [self.line(series, x, y, **style), self.points(series, x, y, size=120, fillOpacity=0)]
+
+    def marker(self, x: float, label: str, *, line: int = 0) -> list[Layer]:
+        """A vertical rule, labelled on the side that has more room."""
+        at = _columns(x=[x]).encode(alt.X(**self.x.encoding("x")))
+        left = x > (np.sqrt(self.x.low * self.x.high) if self.x.log else (self.x.low + self.x.high) / 2)
+        text = at.mark_text(
+            text=label, clip=True, align="right" if left else "left", dx=-5 if left else 5, y=9 + 14 * line
+        )
+        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), text]
+
+    def level(self, y: float, label: str) -> list[Layer]:
+        """A horizontal rule, labelled at its left end."""
+        at = _columns(y=[y]).encode(alt.Y(**self.y.encoding("y")))
+        text = at.mark_text(text=label, clip=True, align="left", x=5, dy=-8)
+        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), text]
+
+    def shade(self, start: float, end: float, label: str) -> list[Layer]:
+        """A grey background from `start` to `end`."""
+        at = _columns(x=[start], end=[end]).encode(alt.X(**self.x.encoding("x")))
+        text = at.mark_text(text=label, clip=True, align="left", dx=5, y=alt.expr("height - 9"), color=GREY)
+        return [at.mark_rect(clip=True, color=GREY, opacity=0.12).encode(x2="end"), text]
+
+    def chart(self, *layers: Layer, zoom: str = "xy", width: int = WIDTH, height: int = HEIGHT) -> alt.LayerChart:
+        """The layers together, the last on top."""
+        wheel = "wheel![event.ctrlKey || event.metaKey]"  # the wheel alone still scrolls the page
+        scales = alt.selection_interval(f"zoom{next(_ZOOM_NUMBERS)}", bind="scales", encodings=list(zoom), zoom=wheel)
+        frame = _columns(x=[], y=[]).encode(alt.X(**self.x.encoding("x")), alt.Y(**self.y.encoding("y")))
+        return alt.LayerChart(layer=[frame.mark_point().add_params(scales), *layers], width=width, height=height)
+
+    def _series(self, series: str, **columns: ArrayLike) -> Layer:
+        scale = alt.Scale(domain=list(self.colours), range=list(self.colours.values()))
+        legend = alt.Legend(symbolType="square", symbolOpacity=1) if len(self.colours) > 1 else None
+        return _columns(**columns).encode(
+            alt.X(**self.x.encoding("x")),
+            alt.Y(**self.y.encoding("y")),
+            alt.ColorDatum(series, type="nominal", scale=scale, legend=legend),
+        )
+
+
+def stacked(panels: Sequence[tuple[Plot, list[Layer]]]) -> alt.VConcatChart:
+    """Wide charts, one above the other, that zoom together along x."""
+    charts = [plot.chart(*layers, zoom="x", width=WIDE, height=_PANEL_HEIGHT) for plot, layers in panels]
+    return alt.vconcat(*charts, spacing=14).resolve_scale(x="shared", color="independent")
+
+
+def time_axis(first_ns: int, last_ns: int, padding: float = 0.0) -> tuple[Axis, float]:
+    """An axis that counts from `first_ns`, and the nanoseconds in its unit."""
+    span_ns = max(last_ns - first_ns, 1)
+    unit, unit_ns = next((each for each in _TIME_UNITS if span_ns >= 3 * each[1]), _TIME_UNITS[-1])
+    span = span_ns / unit_ns
+    return Axis(f"Time since {instant(first_ns)}", unit, (1 + padding) * span, -padding * span, prefixes=False), unit_ns
+
+
+def peaks(rows: pl.DataFrame, column: str, most: int) -> pl.DataFrame:
+    """At most `most` rows: of each stretch, the one that is highest in `column`."""
+    stretch = pl.int_range(pl.len()) * most // pl.len()
+    highest = pl.int_range(pl.len()) == pl.col(column).arg_max()
+    return rows.with_columns(stretch=stretch).filter(highest.over("stretch")).drop("stretch")
+
+
+def _columns(**columns: ArrayLike) -> Layer:
+    """One list for each column takes a third of the room of one object for each row."""
+    values = {name: _listed(np.asarray(column)) for name, column in columns.items()}
+    return alt.Chart({"values": [values]}).transform_flatten(list(columns))
+
+
+def _listed(column: np.ndarray[Any, Any]) -> list[Any]:
+    if column.dtype.kind == "U":
+        return list(column.tolist())
+    return [float(f"{value:.10g}") if np.isfinite(value) else None for value in column.astype(float)]

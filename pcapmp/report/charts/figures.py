@@ -1,0 +1,26 @@
+"""Every chart that a subject has the data for, in the order of reading."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import altair as alt
+
+from pcapmp.report.charts.curves import curve_figures
+from pcapmp.report.charts.drawing import CONFIG, Figure
+from pcapmp.report.charts.probes import probe_figures
+from pcapmp.report.charts.trend import trend_figures
+from pcapmp.report.subjects import Subject
+
+VEGA_LITE_VERSION = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
+
+
+def figures(subject: Subject) -> Iterator[Figure]:
+    """The trend first, since the other charts show only one of its points."""
+    for some in (trend_figures, probe_figures, curve_figures):
+        yield from some(subject)
+
+
+def specification(chart: alt.TopLevelMixin) -> dict[str, Any]:
+    """The chart as Vega-Lite, in the report's own style whatever Altair theme the caller has enabled."""
+    with alt.theme.enable("none"):
+        return chart.to_dict(validate=False) | {"config": CONFIG, "background": "white"}

@@ -1,0 +1,88 @@
+"""What a set of charts is about: one aggregate in one direction."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pcapmp.estimation.estimates import KINDS
+from pcapmp.minplus import Curve
+from pcapmp.report.findings import LABELS, frame_of
+from pcapmp.report.words import instant, title
+from pcapmp.results.tables import ResultTables, Row
+
+
+@dataclass(frozen=True)
+class Subject:
+    """An aggregate's rows in one direction, and the curves of the row that guarantees the least."""
+
+    title: str
+    rows: pl.DataFrame  # one for each window, and in a batch for each pair
+    row: Row
+    curves: dict[str, Curve]  # by kind
+    details: dict[str, pl.DataFrame]  # of every row
+
+    @property
+    def note(self) -> str:
+        """Which of several rows the curves are of, or why there are none."""
+        if not self.curves:
+            return "There were too few packets for a curve."
+        if len(self.rows) == 1:
+            return ""
+        which = [f"the pair {self.row['name']}"] if "name" in self.row else []
+        if self.row["window_start_ns"] is not None:
+            which.insert(0, f"the window from {instant(self.row['window_start_ns'])}")
+        return f"The curves are those with the lowest guaranteed rate: of {' in '.join(which)} ({self.row['verdict']})."
+
+    def detail_of_row(self, name: str) -> pl.DataFrame:
+        """The part of a details table that belongs to `row`; empty if the result has no such table."""
+        if name not in self.details:
+            return pl.DataFrame()
+        return self.details[name].filter(pl.col("window_start_ns").eq_missing(self.row["window_start_ns"]))
+
+
+def subjects(tables: ResultTables, found: pl.DataFrame, most: int) -> list[Subject]:
+    """Those of the first findings."""
+    labels = found.select(LABELS).unique(maintain_order=True).head(most)
+    tables = _narrowed(tables, "aggregate", labels["aggregate"].to_list())
+    return [
+        _subject(_narrowed(_narrowed(tables, "aggregate", [aggregate]), "direction", [direction]))
+        for aggregate, direction in labels.iter_rows()
+    ]
+
+
+def only_aggregate(tables: ResultTables, label: str) -> ResultTables:
+    """The result without its other aggregates."""
+    narrowed = _narrowed(tables, "aggregate", [label])
+    if not len(narrowed.aggregates):
+        raise tables.unknown_aggregate(label)
+    return narrowed
+
+
+def _subject(tables: ResultTables) -> Subject:
+    rows = frame_of(tables.aggregates)
+    row = rows.sort("rate_bps", -pl.col("latency_ns"), nulls_last=True, maintain_order=True).row(0, named=True)
+    curves = {kind: tables.curve(row, kind) for kind in KINDS}
+    return Subject(
+        title=title({name: row[name] for name in LABELS}),
+        rows=rows,
+        row=row,
+        curves={kind: curve for kind, curve in curves.items() if curve is not None},
+        details={name: frame_of(table) for name, table in tables.details.items() if "aggregate" in table.column_names},
+    )
+
+
+def _narrowed(tables: ResultTables, column: str, labels: list[str]) -> ResultTables:
+    def kept(table: pa.Table) -> pa.Table:
+        if column not in table.column_names:
+            return table
+        return table.filter(pc.is_in(table[column], pa.array(labels, pa.string())))
+
+    return dataclasses.replace(
+        tables,
+        aggregates=kept(tables.aggregates),
+        curves=kept(tables.curves),
+        details={name: kept(table) for name, table in tables.details.items()},
+    )

@@ -1,0 +1,36 @@
+"""Writes a report in the format that the file's suffix names."""
+
+from pathlib import Path
+
+from pcapmp.errors import InputError, require_extra
+from pcapmp.files import StrPath, atomic_file
+from pcapmp.report.subjects import only_aggregate
+from pcapmp.results.tables import ResultTables
+
+_PAGE_SUFFIXES, _PICTURE_SUFFIXES = (".html", ".htm"), (".png", ".svg")
+_PNG_SCALE = 1.5
+
+
+def write_report(tables: ResultTables, path: StrPath, *, aggregate: str | None = None) -> None:
+    """Writes a page or a picture, whole or not at all; with `aggregate`, of that one alone."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _PAGE_SUFFIXES + _PICTURE_SUFFIXES:
+        raise InputError(f"{path}: a report's name must end in .html, .png or .svg")
+    require_extra("report", "altair", "vl_convert")
+    if aggregate is not None:
+        tables = only_aggregate(tables, aggregate)
+    with atomic_file(path) as file:
+        file.write_bytes(_content(tables, suffix))
+
+
+def _content(tables: ResultTables, suffix: str) -> bytes:
+    import vl_convert
+
+    from pcapmp.report.charts.figures import VEGA_LITE_VERSION
+    from pcapmp.report.page import page
+    from pcapmp.report.picture import picture
+
+    if suffix in _PAGE_SUFFIXES:
+        return page(tables).encode()
+    svg = vl_convert.vegalite_to_svg(picture(tables), VEGA_LITE_VERSION, allowed_base_urls=[])
+    return svg.encode() if suffix == ".svg" else vl_convert.svg_to_png(svg, _PNG_SCALE)
