@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 ClockMode = Literal["auto", "sync", "offset", "skew"]
+ScanCriterion = Literal["convexity", "nonlinearity", "none"]
+ChirpCriterion = Literal["delay", "none"]
 
 Progress = Callable[[str, float, float | None], None]
 """Called with the stage's name, how much of it is done, and its total where that is known. Any thread may call."""
@@ -35,3 +37,19 @@ class EstimationOptions:
     horizon_ns: int | None = None
     window_ns: int | None = None
     epsilon: float = 0.0
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    """Where a rate scan's estimate stops."""
+
+    criterion: ScanCriterion = "convexity"
+    threshold_ns: int = 4_000_000
+    median_window: int = 3  # odd
+
+
+@dataclass(frozen=True)
+class ChirpOptions:
+    """Where a chirp's estimate stops."""
+
+    criterion: ChirpCriterion = "delay"
