@@ -1,0 +1,44 @@
+"""How `scan` and `chirp` end: the probes first, then what every result shows."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pcapmp.cli.console import printable
+from pcapmp.cli.summary import finish
+from pcapmp.units import format_rate
+
+if TYPE_CHECKING:
+    from pcapmp.result import Result
+    from pcapmp.results.tables import Row
+
+_SHOWN_ROWS = 3
+
+
+def finish_probed(
+    result: "Result", table: str, print_probes: "Callable[[list[Row]], None]", output: str, as_json: bool
+) -> None:
+    """Saves and prints the result with its details `table`."""
+    from pcapmp.results.schema import ROW_COLUMNS
+
+    lines = result.details[table].to_pylist()
+    if not as_json:
+        rows = [row for row in result.aggregates.to_pylist() if row["probes"]]
+        for row in rows[:_SHOWN_ROWS]:
+            if len(result.aggregates) > 1:
+                window = "" if row["window_start_ns"] is None else f", window at {row['window_start_ns']} ns"
+                print(printable(f"{row['aggregate']}, {row['direction']}{window}:"))
+            print_probes([line for line in lines if all(line[name] == row[name] for name in ROW_COLUMNS)])
+            _print_limit(row)
+            print()
+        if len(rows) > _SHOWN_ROWS:
+            print(f"{table}.parquet has the {table} of {len(rows) - _SHOWN_ROWS:,} more rows.\n")
+    finish(result, output, as_json, {table: lines})
+
+
+def _print_limit(row: "Row") -> None:
+    if row["rate_limit_bps"] is None:
+        return
+    lowest, highest = (format_rate(row[f"rate_limit_{end}_bps"]) for end in ("min", "max"))
+    spread = f" (the median of {row['probes']:,}, which range from {lowest} to {highest})" if row["probes"] > 1 else ""
+    print(f"Rate limit: {format_rate(row['rate_limit_bps'])}{spread}.")
+    print("The measured traffic includes the probes: ask 'pcapmp admit' with --alone.")

@@ -1,0 +1,1 @@
+"""Curves from probe traffic: rate scans and chirps."""

@@ -1,0 +1,75 @@
+"""Whether a train was more than the path could carry, and what the overloaded trains say about its rate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcapmp.estimation.active.probes import Run
+
+_MOST_RANDOM_LOSS = 0.05  # more than this is taken for overload, even at the lowest rates
+
+
+class Load(NamedTuple):
+    """How the path coped with one train."""
+
+    rate_bps: float
+    departure_rate_bps: float  # if overloaded, from when the queue had built up
+    overloaded: bool
+
+
+def random_loss(runs: list[Run]) -> float:
+    """The share of these, the slowest packets, that was lost: loss that has nothing to do with their rate."""
+    return min(sum(int(run.lost.sum()) for run in runs) / sum(map(len, runs)), _MOST_RANDOM_LOSS)
+
+
+def is_lossy(run: Run, usual_loss: float) -> bool:
+    """Whether more was lost than chance explains."""
+    expected = usual_loss * len(run)
+    return bool(run.lost.sum() > expected + 4 * math.sqrt(expected) + 2)
+
+
+def delay_noise_ns(run: Run) -> float:
+    """The usual scatter of the delay from one delivered packet to the next, whatever its trend."""
+    steps_ns = np.diff(run.delay_ns)
+    return float(np.quantile(np.abs(steps_ns - np.median(steps_ns)), 0.75))
+
+
+def load_of(train: Run, rate_bps: float, usual_loss: float) -> Load:
+    """A train overloads the path if it loses packets, or its delay is still growing at its end."""
+    delivered = train.delivered()
+    delay_ns, count = delivered.delay_ns, len(delivered)
+    if is_lossy(train, usual_loss):
+        first = max(int(train.lost.argmax()), count // 2)  # a buffer or a bucket hides the start
+    else:
+        part = max(count // 8, 3)
+        late_ns, middle_ns = np.median(delay_ns[-part:]), np.median(delay_ns[count // 2 - part // 2 :][:part])
+        if late_ns - middle_ns <= train.size * 8e9 / rate_bps + 2 * delay_noise_ns(delivered):
+            return Load(rate_bps, delivered.departure_rate_bps(), False)
+        first = int(np.flatnonzero(delay_ns <= delay_ns.min() + (late_ns - delay_ns.min()) / 8)[-1])
+    return Load(rate_bps, delivered[min(first, count - 5) :].departure_rate_bps() / (1 - usual_loss), True)
+
+
+def carried_trains(loads: list[Load]) -> int:
+    """How many trains, slowest first, come before the overload: the split that the fewest trains contradict."""
+    return int(np.argmin(np.r_[0, np.cumsum([1 if load.overloaded else -1 for load in loads])]))
+
+
+def sustainable_rate_bps(overloaded: list[Load]) -> float:
+    """The rate at which the departures would just keep up, erring low.
+
+    At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). So r over the departure
+    rate is a line in r, which is 1 at C − c. The same line fits a shaper or a fair queue, with c = 0.
+    """
+    rates = np.array([load.rate_bps for load in overloaded])
+    departures = np.array([load.departure_rate_bps for load in overloaded])
+    typical_bps = float(np.median(departures))
+    stretch = rates / departures
+    spread = rates - rates.mean()
+    if np.ptp(rates) < 0.02 * rates[0] or (slope := spread @ stretch / (spread @ spread)) <= 0:
+        return float(departures.min())
+    crossing = rates.mean() - (stretch.mean() - 1) / slope
+    residuals = stretch - stretch.mean() - slope * spread
+    scatter = math.sqrt(residuals @ residuals / max(len(rates) - 2, 1))
+    error = scatter / slope * math.sqrt(1 / len(rates) + (crossing - rates.mean()) ** 2 / (spread @ spread))
+    return float(np.clip(crossing - min(error, crossing / 4), typical_bps / 20, typical_bps))
