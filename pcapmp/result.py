@@ -25,39 +25,39 @@ class Result:
     """The curves and figures of one measurement. Get one from `analyze`, `scan`, `chirp`, `chain` or `load`."""
 
     def __init__(self, tables: ResultTables) -> None:
-        self.tables = tables
+        self._tables = tables
 
     @property
     def aggregates(self) -> pa.Table:
         """One row per aggregate, direction and window, as in aggregates.parquet."""
-        return self.tables.aggregates
+        return self._tables.aggregates
 
     @functools.cached_property
     def curves(self) -> pa.Table:
         """One row per segment, as in curves.parquet."""
-        return plain(self.tables.curves)
+        return plain(self._tables.curves)
 
     @functools.cached_property
     def packets(self) -> pa.Table | None:
         """One row per packet that entered, or None unless the analysis had `packets=True`."""
-        if self.tables.packets is None:
+        if self._tables.packets is None:
             return None
-        return pa.Table.from_batches((batch.cast(PACKETS) for batch in self.tables.packets()), PACKETS)
+        return pa.Table.from_batches((batch.cast(PACKETS) for batch in self._tables.packets()), PACKETS)
 
     @functools.cached_property
     def details(self) -> Mapping[str, pa.Table]:
         """The other tables, by the name of their file, such as `timeline` or `trains`."""
-        return {name: plain(table) for name, table in self.tables.details.items()}
+        return {name: plain(table) for name, table in self._tables.details.items()}
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """What to know before trusting the figures."""
-        return self.tables.provenance.warnings
+        return self._tables.provenance.warnings
 
     @property
     def metadata(self) -> dict[str, Any]:
         """The `command`, `inputs`, `options`, `clock`, `skipped` packets, `warnings` and pcapmp's `version`."""
-        return self.tables.provenance.to_json()
+        return self._tables.provenance.to_json()
 
     def curve(
         self,
@@ -70,12 +70,12 @@ class Result:
         """The `guarantee`, `estimate` or `envelope`; by default of the only aggregate."""
         if kind not in KINDS:
             raise InputError(f"there is no curve {kind!r}: wanted one of {', '.join(KINDS)}")
-        rows = self.tables.select(aggregate, direction)
+        rows = self._tables.select(aggregate, direction)
         if window_start_ns is not None:
             rows = [row for row in rows if row["window_start_ns"] == window_start_ns]
         if len(rows) != 1:
             raise InputError(f"window_start_ns is {window_start_ns}: wanted a value from that column of the aggregates")
-        curve = self.tables.curve(rows[0], kind)
+        curve = self._tables.curve(rows[0], kind)
         if curve is None:
             raise InputError(f"aggregate {rows[0]['aggregate']!r} has no {kind} (its verdict is {rows[0]['verdict']})")
         return curve
@@ -97,7 +97,7 @@ class Result:
         from pcapmp.admission.decision import admit
 
         return admit(
-            self.tables,
+            self._tables,
             rate_bps=rate_bps,
             burst_bytes=burst_bytes,
             delay_ns=delay_ns,
@@ -120,32 +120,37 @@ class Result:
         """Counts the packets of other captures that left later than the guarantee allows."""
         from pcapmp.validation import validate  # loads the compiler, which a decision must not wait for
 
-        return validate(self.tables, ingress, egress, keys=keys, progress=progress)
+        return validate(self._tables, ingress, egress, keys=keys, progress=progress)
 
     def save(self, folder: StrPath) -> None:
         """Writes the Parquet files, whole or not at all. Replaces an earlier result, and nothing else."""
-        store.save(self.tables, folder)
+        store.save(self._tables, folder)
 
     def export(self, path: StrPath, format: str | None = None) -> None:
         """Writes `csv`, `json` or `saihu`; by default what the suffix says."""
         from pcapmp.results.export import export
 
-        export(self.tables, path, format)
+        export(self._tables, path, format)
 
     def report(self, path: StrPath, *, aggregate: str | None = None) -> None:
         """Writes an .html page, or a .png or .svg chart. Needs the extra `report`."""
         from pcapmp.report.write import write_report
 
-        write_report(self.tables, path, aggregate=aggregate)
+        write_report(self._tables, path, aggregate=aggregate)
 
     def __repr__(self) -> str:
-        provenance = self.tables.provenance
+        provenance = self._tables.provenance
         return f"<Result of {provenance.command}: {len(self.aggregates)} rows, {len(provenance.warnings)} warnings>"
 
     def _repr_html_(self) -> str:
         from pcapmp.report.notebook import result_html
 
-        return result_html(self.tables)
+        return result_html(self._tables)
+
+
+def tables_of(result: Result) -> ResultTables:
+    """For the package's own use: the tables' layout in memory is no promise to users."""
+    return result._tables
 
 
 def load(folder: StrPath) -> Result:
@@ -157,6 +162,6 @@ def chain(*hops: Result | StrPath) -> Result:
     """The path through several measured hops, in order: the convolution of their curves, aggregate by aggregate."""
     from pcapmp.chaining import chain_tables
 
-    tables = [hop.tables if isinstance(hop, Result) else store.load(hop) for hop in hops]
+    tables = [tables_of(hop) if isinstance(hop, Result) else store.load(hop) for hop in hops]
     names = [f"hop {number}" if isinstance(hop, Result) else str(hop) for number, hop in enumerate(hops, 1)]
     return Result(chain_tables(tables, names))

@@ -15,6 +15,7 @@ from pcapmp.arguments import AnalysisArguments, recorded_options, stage_options
 from pcapmp.batches.pairs import Pair
 from pcapmp.batches.storage import Source, publish
 from pcapmp.errors import InputError, Notice
+from pcapmp.result import tables_of
 from pcapmp.results import store
 from pcapmp.results.tables import ResultTables
 from pcapmp.urls import is_url, shown
@@ -68,7 +69,7 @@ def _analyze(sources: list[Source], arguments: AnalysisArguments, scratch: str) 
 
     with contextlib.ExitStack() as stack:
         paths = [stack.enter_context(source.local(scratch)) for source in sources]
-        tables = analyze(*paths, **arguments).tables
+        tables = tables_of(analyze(*paths, **arguments))
     warnings = tables.provenance.warnings
     for source, path in zip(sources, paths, strict=True):
         warnings = tuple(Notice(warning.code, source.named(warning.message, path)) for warning in warnings)
