@@ -1,0 +1,86 @@
+"""Writing packets as numbered UDP datagrams in a nanosecond pcap file."""
+
+import ipaddress
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcapmp.errors import InputError
+from pcapmp.simulation.traffic import Integers
+
+ETHERNET_BYTES, IPV4_BYTES, UDP_BYTES = 14, 20, 8
+SMALLEST_FRAME_BYTES = 60
+LARGEST_FRAME_BYTES = ETHERNET_BYTES + 65_535
+FIRST_PORT = 9000
+
+_EPOCH_NS = 1_704_067_200 * 10**9  # simulated time 0 is 2024-01-01 00:00 UTC
+_BLOCK_BYTES = 8 << 20
+_FILE_HEADER = struct.Struct("<IHHiIII")
+_NANOSECOND_MAGIC, _LINK_ETHERNET = 0xA1B23C4D, 1
+_RECORD_HEADER = [("seconds", "<u4"), ("nanoseconds", "<u4"), ("stored", "<u4"), ("size", "<u4")]
+_FRAME_START = [("ethernet", "V14"), ("ip", ">u2", 10), ("udp", ">u2", 4), ("number", ">u8")]
+
+
+class Datagrams(NamedTuple):
+    """One entry per packet. `number` begins the payload, and its low bits are the IP identification."""
+
+    time_ns: Integers
+    size: Integers
+    number: Integers
+    dst_port: Integers
+
+
+@dataclass(frozen=True)
+class Headers:
+    """What all the frames of a file share. The addresses are from the ranges kept for documentation."""
+
+    src_mac: bytes = bytes.fromhex("020000000001")
+    dst_mac: bytes = bytes.fromhex("020000000002")
+    src: ipaddress.IPv4Address = ipaddress.IPv4Address("192.0.2.2")  # noqa: RUF009
+    dst: ipaddress.IPv4Address = ipaddress.IPv4Address("198.51.100.2")  # noqa: RUF009
+    src_port: int = 49152
+    dscp: int = 0
+    ttl: int = 64
+
+
+def check_frame_sizes(size: Integers) -> None:
+    """Refuses a size that no Ethernet frame with an IPv4 packet has."""
+    wrong = size[(size < SMALLEST_FRAME_BYTES) | (size > LARGEST_FRAME_BYTES)]
+    if len(wrong):
+        raise InputError(
+            f"a size of {wrong[0]} bytes is no frame: wanted {SMALLEST_FRAME_BYTES} to {LARGEST_FRAME_BYTES}"
+        )
+
+
+def write_pcap(path: Path, datagrams: Datagrams, headers: Headers, stored_bytes: int = SMALLEST_FRAME_BYTES) -> None:
+    """Stores the first `stored_bytes` of each frame, which none may be shorter than."""
+    check_frame_sizes(datagrams.size)
+    start = np.dtype([*_RECORD_HEADER, *_FRAME_START])
+    padding_bytes = stored_bytes - np.dtype(_FRAME_START).itemsize
+    block = np.zeros(_BLOCK_BYTES // stored_bytes, [("start", start), ("padding", f"V{padding_bytes}")])
+    with path.open("wb") as file:
+        file.write(_FILE_HEADER.pack(_NANOSECOND_MAGIC, 2, 4, 0, 0, stored_bytes, _LINK_ETHERNET))
+        for first in range(0, len(datagrams.size), len(block)):
+            part = Datagrams(*(column[first : first + len(block)] for column in datagrams))
+            records = block[: len(part.size)]
+            records["start"]["stored"] = stored_bytes
+            _fill(records["start"], part, headers)
+            file.write(records.data)
+
+
+def _fill(records: NDArray[Any], datagrams: Datagrams, headers: Headers) -> None:
+    records["seconds"], records["nanoseconds"] = np.divmod(datagrams.time_ns + _EPOCH_NS, 10**9)
+    records["size"], records["number"] = datagrams.size, datagrams.number
+    records["ethernet"] = np.void(headers.dst_mac + headers.src_mac + b"\x08\x00")
+    ip, udp = records["ip"], records["udp"]
+    version_and_dscp, no_fragments, ttl_and_udp = 0x4500 | headers.dscp << 2, 0x4000, headers.ttl << 8 | 17
+    addresses = struct.unpack(">4H", headers.src.packed + headers.dst.packed)
+    ip[:] = (version_and_dscp, 0, 0, no_fragments, ttl_and_udp, 0, *addresses)
+    ip[:, 1], ip[:, 2] = datagrams.size - ETHERNET_BYTES, datagrams.number & 0xFFFF
+    ip[:, 5] = -ip.sum(axis=1, dtype=np.int64) % 0xFFFF  # the complement of the ones' complement sum
+    # The checksum stays 0, which UDP over IPv4 reads as "none".
+    udp[:, 0], udp[:, 1], udp[:, 2] = headers.src_port, datagrams.dst_port, datagrams.size - ETHERNET_BYTES - IPV4_BYTES

@@ -1,0 +1,196 @@
+"""Sending sources through a path, and what comes of it."""
+
+import functools
+import json
+import math
+import numbers
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pcapmp.errors import InputError
+from pcapmp.files import StrPath, atomic_folder
+from pcapmp.minplus import Curve, convolve
+from pcapmp.simulation.elements import Element, Truth
+from pcapmp.simulation.frames import FIRST_PORT, Datagrams, Headers, write_pcap
+from pcapmp.simulation.queues import LOST
+from pcapmp.simulation.traffic import LONGEST_NS, Integers, Packets, Source, bounded, merge, whole_ns
+from pcapmp.units import Quantity, parse_duration
+
+_ABSENT = -1
+_MOST_SOURCES, _MOST_ELEMENTS = 10_000, 60  # each source takes a port, and each element one from a TTL of 64
+_TRUTH_FILE, _WRITER = "truth.json", "pcapmp simulate"
+
+
+class _Hop(NamedTuple):
+    element: Element
+    truth: Truth
+    departure_ns: Integers  # `_ABSENT` for a packet lost here or earlier
+
+
+class _Traffic(NamedTuple):
+    size: Integers
+    dst_port: Integers
+    settings: dict[str, Any]
+
+
+class Simulation:
+    """The packets' times along a path, and the path's true curves. Get one from `simulate`."""
+
+    def __init__(self, traffic: _Traffic, arrival_ns: Integers, hops: Sequence[_Hop]) -> None:
+        self._traffic, self._arrival_ns, self._hops = traffic, arrival_ns, hops
+
+    @functools.cached_property
+    def table(self) -> pa.Table:
+        """`arrival_ns`, `departure_ns` (null if lost), `size` and `dst_port`, ready for `pcapmp.analyze_table`."""
+        entered = self._arrival_ns != _ABSENT
+        departure_ns = self._hops[-1].departure_ns[entered]
+        return pa.table(
+            {
+                "arrival_ns": self._arrival_ns[entered],
+                "departure_ns": pa.array(departure_ns, mask=departure_ns == _ABSENT),
+                "size": self._traffic.size[entered],
+                "dst_port": self._traffic.dst_port[entered],
+            }
+        )
+
+    @functools.cached_property
+    def service_curve(self) -> Curve:
+        """The true curve for whole packets: if `is_bound`, none leaves later than it allows, rounding apart."""
+        return convolve(*(hop.truth.service_curve for hop in self._hops))
+
+    @functools.cached_property
+    def fluid_curve(self) -> Curve:
+        """The paper's curve, without the time that packets take. On a linear path no estimate is above it."""
+        return convolve(*(hop.truth.fluid_curve for hop in self._hops))
+
+    @property
+    def is_bound(self) -> bool:
+        """False where the curves rest on the mean of random cross traffic, so that packets may be later."""
+        return all(hop.truth.is_bound for hop in self._hops)
+
+    def between(self, first: int, last: int) -> "Simulation":
+        """The same run, seen after `first` and after `last` elements. `between(0, 1)` is the first hop."""
+        if not 0 <= first < last <= len(self._hops):
+            raise InputError(f"there are no points {first} and {last}: wanted two in order, 0 to {len(self._hops)}")
+        arrival_ns = self._hops[first - 1].departure_ns if first else self._arrival_ns
+        return Simulation(self._traffic, arrival_ns, self._hops[first:last])
+
+    def write(self, folder: StrPath, *, every_point: bool = False) -> tuple[Path, Path]:
+        """Writes ingress.pcap, egress.pcap and truth.json, and gives the first two.
+
+        `every_point` adds pointN.pcap, taken after N elements. Replaces an earlier simulation, and nothing else.
+        """
+        _check_destination(Path(folder))
+        inner = {f"point{point}.pcap": point for point in range(1, len(self._hops)) if every_point}
+        points = {"ingress.pcap": 0, **inner, "egress.pcap": len(self._hops)}
+        with atomic_folder(folder) as written:
+            for name, point in points.items():
+                write_pcap(written / name, self._seen_at(point), Headers(ttl=Headers.ttl - point))
+            truth = {"written_by": _WRITER, "captures": list(points), **self._truth()}
+            (written / _TRUTH_FILE).write_text(json.dumps(truth, indent=1) + "\n", encoding="utf-8")
+        return Path(folder, "ingress.pcap"), Path(folder, "egress.pcap")
+
+    def _seen_at(self, point: int) -> Datagrams:
+        time_ns = self._hops[point - 1].departure_ns if point else self._arrival_ns
+        seen = np.flatnonzero(time_ns != _ABSENT)
+        return Datagrams(time_ns[seen], self._traffic.size[seen], seen, self._traffic.dst_port[seen])
+
+    def _truth(self) -> dict[str, Any]:
+        lost = self.table["departure_ns"].null_count
+        return self._traffic.settings | {
+            "path": [hop.element._describe() for hop in self._hops],
+            "packets": len(self.table) - lost,
+            "lost": lost,
+            "is_bound": self.is_bound,
+            "service_curve": _segments(self.service_curve),
+            "fluid_curve": _segments(self.fluid_curve),
+        }
+
+    def __repr__(self) -> str:
+        path = ", ".join(type(hop.element).__name__ for hop in self._hops)
+        return f"<Simulation of {len(self.table)} packets through {path}>"
+
+
+def simulate(
+    source: Source | Sequence[Source],
+    path: Element | Sequence[Element],
+    *,
+    duration_ns: Quantity = 10**10,
+    seed: int = 0,
+) -> Simulation:
+    """Sends one source, or several to ports 9000, 9001 and so on, through elements in series.
+
+    Sources without an end of their own stop after `duration_ns`. The same arguments give the same packets.
+    """
+    sources, elements = _listed(source, Source, _MOST_SOURCES), _listed(path, Element, _MOST_ELEMENTS)
+    duration_ns = parse_duration(duration_ns)
+    if not 0 < duration_ns <= LONGEST_NS:
+        raise InputError(f"the duration is {duration_ns / 1e9:g} s: wanted above 0, up to {LONGEST_NS // 10**9:,} s")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"the seed is {seed!r}: wanted a whole number from 0")
+    # Each source and element draws on its own, so that adding one leaves the others' numbers as they were.
+    of_sources, of_elements = np.random.default_rng(seed).spawn(2)
+    packets, origin = _emit(sources, duration_ns, of_sources)
+    hops: list[_Hop] = []
+    for element, random in zip(elements, of_elements.spawn(len(elements)), strict=True):
+        hops.append(_traverse(element, hops[-1].departure_ns if hops else packets.arrival_ns, packets.size, random))
+    settings = {"seed": int(seed), "duration_ns": duration_ns, "sources": [each._describe() for each in sources]}
+    return Simulation(_Traffic(packets.size, FIRST_PORT + origin, settings), packets.arrival_ns, hops)
+
+
+def _listed(given: Any, kind: type, most: int) -> list[Any]:
+    listed = list(given) if isinstance(given, Sequence) else [given]
+    if not 0 < len(listed) <= most or not all(isinstance(each, kind) for each in listed):
+        raise InputError(f"wanted 1 to {most:,} {kind.__name__.lower()}s from pcapmp.simulation, not {given!r:.200}")
+    return listed
+
+
+def _emit(sources: Sequence[Source], duration_ns: int, random: np.random.Generator) -> tuple[Packets, Integers]:
+    streams, count = [], 0
+    for source, own in zip(sources, random.spawn(len(sources)), strict=True):
+        streams.append(source._packets(duration_ns, own))
+        count = bounded(count + len(streams[-1].size))
+    if not count:
+        raise InputError(f"no packet was sent in {duration_ns / 1e9:g} s: raise the duration or the rate")
+    return merge(streams)
+
+
+def _traverse(element: Element, arrival_ns: Integers, size: Integers, random: np.random.Generator) -> _Hop:
+    entered = np.flatnonzero(arrival_ns != _ABSENT)
+    truth = element._truth(int(size[entered].max(initial=0)))
+    departure_ns = np.full(len(size), _ABSENT, np.int64)
+    if len(entered):
+        leaves_ns = element._departures_ns(Packets(arrival_ns[entered], size[entered]), random)
+        kept = leaves_ns != LOST
+        departure_ns[entered[kept]] = whole_ns(leaves_ns[kept])
+    return _Hop(element, truth, departure_ns)
+
+
+def _segments(curve: Curve) -> list[dict[str, float | None]]:
+    """Rows as in curves.parquet. JSON has no infinity, so the bytes of a pure delay are null."""
+    rows = zip(curve.t_ns.tolist(), curve.bytes.tolist(), curve.rate_bps.tolist(), strict=True)
+    return [{"t_ns": t, "bytes": start if math.isfinite(start) else None, "rate_bps": rate} for t, start, rate in rows]
+
+
+def _check_destination(folder: Path) -> None:
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is a file; name a folder for the captures")
+    others = sorted({entry.name for entry in folder.iterdir()} - _files_written_earlier(folder))
+    if others:
+        raise InputError(f"{folder}: holds {others[0]}, which no simulation wrote; name a new or empty folder")
+    if folder.samefile(Path.cwd()):
+        raise InputError(f"{folder}: is the current folder, which would be replaced; name a folder inside it")
+
+
+def _files_written_earlier(folder: Path) -> set[str]:
+    try:
+        truth = json.loads((folder / _TRUTH_FILE).read_bytes())
+        return {_TRUTH_FILE, *truth["captures"]} if truth["written_by"] == _WRITER else set()
+    except (OSError, ValueError, LookupError, TypeError):
+        return set()
