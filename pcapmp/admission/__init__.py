@@ -1,0 +1,1 @@
+"""Admission control: whether one more flow meets its delay target."""

@@ -1,0 +1,101 @@
+"""A decision in plain words."""
+
+import math
+
+from pcapmp.admission.bounds import Bounds
+from pcapmp.admission.request import Request
+from pcapmp.admission.service import Service
+from pcapmp.errors import Notice
+from pcapmp.results.tables import Row
+from pcapmp.units import format_duration, format_rate, format_size
+
+
+def explain(bounds: Bounds, service: Service, request: Request, shown: bool) -> str:
+    """Why the flow fits or does not. `shown` says whether the trace showed the limit that stands in its way."""
+    window, target = bounds.window, format_duration(request.delay_ns)
+    if bounds.obstacle is None:
+        return f"The delay is at most {format_duration(bounds.delay_ns)}, within the target of {target}."
+    if bounds.obstacle == "buffer":
+        return (
+            f"The path dropped packets when about {format_size(window.queue_limit_bytes)} were waiting, and this load "
+            f"could overflow that buffer: its backlog can reach {format_size(bounds.backlog_bytes)}."
+        )
+    if bounds.obstacle == "policer":
+        return (
+            "The path dropped packets without queueing them, as a policer does, and this load is burstier than the "
+            "traffic that got through."
+        )
+    if bounds.obstacle == "rate":
+        cause = (
+            f"The load would be {format_rate(bounds.load.rate_bps[-1])} in all, more than the guaranteed "
+            f"{format_rate(window.guarantee.rate_bps[-1])}"
+        )
+    else:
+        at_least = " or more" if service.relative else ""
+        cause = f"The delay could reach {format_duration(bounds.delay_ns)}{at_least}, above the target of {target}"
+    if not shown:
+        return f"{cause}, but the traffic never built a queue, so the path may do far more. Try 'pcapmp probe'."
+    if window.row["verdict"] == "unsaturated":
+        return f"{cause}. Even the measured packets, which built no queue, missed the target."
+    return f"{cause}."
+
+
+def extrapolation(bounds: Bounds) -> str:
+    """How the load goes past the evidence; empty if it does not."""
+    row, beyond = bounds.window.row, []
+    if bounds.load(row["evidence_ns"]) > bounds.window.queue_service(row["evidence_ns"]):
+        beyond.append(f"keep the path busy for longer than the {format_duration(row['evidence_ns'])} seen")
+    if row["backlog_max_bytes"] < bounds.backlog_bytes < math.inf and bounds.obstacle is None:
+        beyond.append(f"need more buffer than the {format_size(row['backlog_max_bytes'])} seen in use")
+    return f"This rests on extrapolation: the load can {', and '.join(beyond)}." if beyond else ""
+
+
+def scope(service: Service, worst: Bounds) -> str:
+    """Which window decided, and for what share of the packets."""
+    said = []
+    if len(service.rows) > 1:
+        start_ns = worst.window.row["window_start_ns"]
+        after = format_duration(start_ns - service.rows[0]["window_start_ns"])
+        said.append(
+            f"The worst of {len(service.windows):,} windows decided: number {start_ns}, {after} into the trace."
+        )
+    if service.epsilon:
+        said.append(f"The bounds hold for all but {_percent(service.epsilon)} of the packets (--epsilon).")
+    return " ".join(said)
+
+
+def no_curves(service: Service) -> str:
+    """For an aggregate whose every row is insufficient."""
+    if len(service.rows) > 1:
+        return "No window has enough packets to say anything. Analyse with a longer --window, or without."
+    return f"Too few packets were measured ({service.rows[0]['packets'] or 0:,}) to say anything. Capture for longer."
+
+
+def outage(row: Row) -> str:
+    """For a window in which the path all but stopped."""
+    return (
+        f"In the window at {row['window_start_ns']} the path lost {row['lost']:,} packets and delivered "
+        f"{row['packets'] or 0:,}, so it promises nothing then. To rely on another window, name it with --window-start."
+    )
+
+
+def relative(bounds: Bounds) -> str:
+    """For a flow that would fit if the path's smallest delay were zero."""
+    return (
+        f"The delay is at most {format_duration(bounds.delay_ns)} above the path's smallest one-way delay, which the "
+        "captures' clocks do not show. Give it with --base-delay."
+    )
+
+
+def warnings(service: Service, request: Request, alone: bool) -> tuple[Notice, ...]:
+    """What else to know before acting on a decision."""
+    said = list(service.warnings)
+    if not request.burst_bytes:
+        said.append(Notice("burst", f"the burst is taken as one packet of {format_size(service.packet_bytes)}"))
+    if not alone and service.rows[0].get("probes"):
+        said.append(Notice("probe_traffic", "the probes count as traffic that stays; --alone leaves them out"))
+    return tuple(said)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g} %"

@@ -1,0 +1,179 @@
+"""What a result shows of one aggregate's service, in the form that decisions and chains build on."""
+
+import dataclasses
+import functools
+import math
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow.compute as pc
+
+from pcapmp.errors import InputError, Notice
+from pcapmp.minplus import Curve, backlog_bound, delay_bound, token_bucket
+from pcapmp.minplus.curve import pieces_of
+from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
+from pcapmp.options import MatchOptions
+from pcapmp.results.tables import ResultTables, Row
+
+_ETHERNET_MTU_BYTES = 1500
+_POLICED_LOSS = 0.01  # with no queue to overflow, a larger share of losses suggests a policer
+_NEEDED = ("delay_min_ns", "backlog_max_bytes", "evidence_ns")
+
+
+@dataclass(frozen=True)
+class Window:
+    """One row that has curves. Without --window, it is the whole trace."""
+
+    row: Row
+    guarantee: Curve
+    envelope: Curve
+    transit_ns: int  # the smallest delay, which packets spend on the way and not in a queue
+    overtaking_ns: int  # how much longer a measured packet took than the curves allow packets that leave in order
+
+    @functools.cached_property
+    def queue_service(self) -> Curve:
+        """The guarantee without the time in transit."""
+        return Curve(*pieces_of(self.guarantee).shifted(-self.transit_ns, 0))
+
+    @functools.cached_property
+    def queue_limit_bytes(self) -> float:
+        """The most that may wait without loss, as far as the trace showed a limit.
+
+        A path's largest backlog includes the bytes in transit, which are no room for a burst.
+        """
+        if self.row["buffer_bytes"] is not None:
+            in_transit_bytes = self.guarantee.rate_bps[-1] * self.transit_ns / BPS_PER_BYTE_PER_NS
+            return float(max(self.row["buffer_bytes"] - in_transit_bytes, 0))
+        if not self.policed:
+            return math.inf
+        passed_bytes = backlog_bound(self.envelope, self.queue_service)
+        return passed_bytes if passed_bytes < math.inf else float(self.envelope.bytes[0])
+
+    @property
+    def policed(self) -> bool:
+        """Whether the path dropped many packets though nothing was waiting."""
+        lost = self.row["lost"] or 0
+        return bool(self.row["buffer_bytes"] is None and lost > max(_POLICED_LOSS * self.row["packets"], 2))
+
+
+@dataclass(frozen=True)
+class Service:
+    """One aggregate and direction."""
+
+    rows: list[Row]
+    windows: list[Window]  # the rows that have curves
+    outage: Row | None  # a row without curves, because the path lost most of its packets
+    stall_ns: int  # how much later a packet of a row without curves was than any guarantee allows
+    smallest_delay_ns: int  # of any aggregate in this direction
+    packet_bytes: int  # the largest packet that a new flow is taken to send
+    epsilon: float
+    warnings: tuple[Notice, ...]
+
+    @property
+    def relative(self) -> bool:
+        """Whether delays are known only up to a constant."""
+        return any(row["latency_relative"] for row in self.rows)
+
+
+_KNOWN: weakref.WeakKeyDictionary[ResultTables, dict[tuple[Any, ...], Service]] = weakref.WeakKeyDictionary()
+
+
+def service_of(
+    tables: ResultTables, aggregate: str | None, direction: str | None, window_start_ns: int | None = None
+) -> Service:
+    """The service in every window, or in the one named. It is worked out once for each loaded result."""
+    known = _KNOWN.setdefault(tables, {})
+    key = (aggregate, direction, window_start_ns)
+    if key not in known:
+        rows = tables.select(aggregate, direction)
+        transit_ns = min((row["delay_min_ns"] for row in rows if row["delay_min_ns"] is not None), default=0)
+        known[key] = _service(tables, _chosen(rows, window_start_ns), transit_ns)
+    return known[key]
+
+
+def _chosen(rows: list[Row], window_start_ns: int | None) -> list[Row]:
+    if window_start_ns is None:
+        return rows
+    if rows[0]["window_start_ns"] is None:
+        raise InputError("this result has no windows: analyze with --window to get them")
+    chosen = [row for row in rows if row["window_start_ns"] == window_start_ns]
+    if not chosen:
+        raise InputError(
+            f"no window of {rows[0]['aggregate']!r} starts at {window_start_ns}: wanted a window_start_ns from "
+            f"aggregates.parquet, which run from {rows[0]['window_start_ns']} to {rows[-1]['window_start_ns']}"
+        )
+    return chosen
+
+
+def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
+    options = tables.provenance.options
+    epsilon = float(options.get("epsilon") or 0)
+    windows = [_window(tables, row, transit_ns, epsilon) for row in rows if row["verdict"] != "insufficient"]
+    thin = [row for row in rows if row["verdict"] == "insufficient"]
+    full_size_bytes = _ETHERNET_MTU_BYTES + options.get("overhead_bytes", MatchOptions.overhead_bytes)
+    return Service(
+        rows=rows,
+        windows=_sharing_the_buffer(windows),
+        outage=next((row for row in thin if (row["lost"] or 0) > max(row["packets"] or 0, 2)), None),
+        stall_ns=max((_stall_ns(row, windows) for row in thin), default=0),
+        smallest_delay_ns=_smallest_delay_ns(tables, rows[0]["direction"]),
+        packet_bytes=max(full_size_bytes, *(row["packet_max_bytes"] or 0 for row in rows)),
+        epsilon=epsilon,
+        warnings=(*tables.provenance.warnings, *_warnings(rows, thin)),
+    )
+
+
+def _window(tables: ResultTables, row: Row, transit_ns: int, epsilon: float) -> Window:
+    guarantee, envelope = tables.curve(row, "guarantee"), tables.curve(row, "envelope")
+    if guarantee is None or envelope is None or any(row[name] is None for name in _NEEDED):
+        raise InputError(f"the result is damaged: {row['aggregate']!r} has a verdict, but lacks a curve or a figure")
+    overtaking_ns = 0.0
+    if not epsilon and row["delay_max_ns"] is not None:
+        overtaking_ns = max(row["delay_max_ns"] - delay_bound(envelope, guarantee), 0)
+    return Window(row, guarantee, envelope, transit_ns, math.ceil(overtaking_ns))
+
+
+def _sharing_the_buffer(windows: list[Window]) -> list[Window]:
+    """A buffer that overflowed in one window is no larger in the others, unless they carried more."""
+    known = [each.row["buffer_bytes"] for each in windows if each.row["buffer_bytes"] is not None]
+    if not known:
+        return windows
+    return [
+        dataclasses.replace(each, row=each.row | {"buffer_bytes": max(min(known), each.row["backlog_max_bytes"])})
+        if each.row["buffer_bytes"] is None and not each.policed
+        else each
+        for each in windows
+    ]
+
+
+def _stall_ns(row: Row, windows: list[Window]) -> int:
+    """A few packets give no curve, but one of them that was very late still speaks against the other windows."""
+    if not windows or row["delay_max_ns"] is None:
+        return 0
+    backlog = token_bucket(0, row["backlog_max_bytes"] or 0)
+    excess_ns: float = row["delay_max_ns"]
+    for window in windows:
+        excess_ns = min(excess_ns, row["delay_max_ns"] - delay_bound(backlog, window.guarantee))
+        if excess_ns <= 0:
+            return 0
+    return math.ceil(excess_ns)
+
+
+def _smallest_delay_ns(tables: ResultTables, direction: str) -> int:
+    same_way = pc.equal(tables.aggregates["direction"], direction)
+    return int(pc.min(tables.aggregates["delay_min_ns"].filter(same_way)).as_py() or 0)
+
+
+def _warnings(rows: list[Row], thin: list[Row]) -> Iterator[Notice]:
+    lost, delivered = (sum(row[name] or 0 for row in rows) for name in ("lost", "packets"))
+    if lost:
+        yield Notice(
+            "loss", f"the path lost {lost:,} packets and delivered {delivered:,}; bounds cover only the latter"
+        )
+    if 0 < len(thin) < len(rows):
+        yield Notice(
+            "thin_windows",
+            f"{len(thin):,} of {len(rows):,} windows have too few packets for a curve; only their delays and losses count",
+        )
