@@ -53,8 +53,9 @@ def chirp(
 ) -> Result:
     """Derives the curves from chirps, runs of packets with ever shorter gaps, which it finds in the captures.
 
-    `ingress` may also be a table, as for `analyze_table`. The estimate stops where delays start to grow for good, unless
-    the `criterion` is "none". `details["chirps"]` has each chirp's figures. Raises `InputError` if there is no chirp.
+    `ingress` may also be a table, as for `analyze_table`. The estimate stops where delays start to grow for good,
+    unless the `criterion` is "none". `details["chirps"]` has each chirp's figures.
+    Raises `InputError` if there is no chirp.
     """
     _check_criterion(criterion, ChirpCriterion)
     options = ChirpOptions(criterion)

@@ -1,12 +1,14 @@
 """One answer from repeated scans or chirps."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.estimation.active.probes import Finding
-from pcapmp.minplus import Curve
+from pcapmp.estimation.active.probes import Finding, Run
+from pcapmp.minplus import Curve, rate_latency
 
 _MOST_CORNERS = 512
 _CUT_SHORT = 0.9  # a probe that stays below this share of the others' top rate was cut short
@@ -19,11 +21,25 @@ class Combination:
     findings: list[Finding]
     limits_bps: list[float]  # in order; empty if the path kept up
     sustained_rate_bps: float
+    peak_rate_bps: float  # above the sustained rate, it was seen for no more than one run
 
     @property
     def rate_limit_bps(self) -> float | None:
         """The median limit; of two, the lower."""
         return self.limits_bps[(len(self.limits_bps) - 1) // 2] if self.limits_bps else None
+
+    def runs(self) -> list[Run]:
+        """Every train or chirp, in the order sent."""
+        return _in_order(self.findings)
+
+    def guarantee(self, latency_ns: int) -> Curve:
+        """The peak rate for the bytes of one run, then the sustained rate, with corners on whole numbers."""
+        rate_bps, peak_bps = self.sustained_rate_bps, self.peak_rate_bps
+        run_bytes = min(run.size * (len(run) - 1) for run in self.runs())
+        if peak_bps <= rate_bps:
+            return rate_latency(rate_bps, latency_ns)
+        run_ns = math.ceil(run_bytes * 8e9 / peak_bps)
+        return Curve([latency_ns, latency_ns + run_ns], [0, run_bytes], [run_bytes * 8e9 / run_ns, rate_bps])
 
     def corners_ns(self) -> NDArray[np.int64]:
         """Where the single estimates bend; of very many, an even choice."""
@@ -47,6 +63,23 @@ def combine(findings: list[Finding], outliers: float) -> Combination:
     top_bps = max(each.top_rate_bps for each in findings)
     whole = [each for each in findings if each.rate_limit_bps or each.top_rate_bps >= _CUT_SHORT * top_bps]
     limits_bps = sorted(each.rate_limit_bps for each in whole if each.rate_limit_bps)
-    limited = len(limits_bps) > outliers * len(whole)
-    rates_bps = sorted(each.sustained_rate_bps for each in whole)
-    return Combination(whole, limits_bps if limited else [], rates_bps[int(outliers * (len(rates_bps) - 1))])
+    rate_bps = sorted(each.sustained_rate_bps for each in whole)[int(outliers * (len(whole) - 1))]
+    if len(limits_bps) > outliers * len(whole):
+        return Combination(whole, limits_bps, rate_bps, rate_bps)
+    return Combination(whole, [], min(rate_bps, _rate_with_pauses_bps(_in_order(whole))), rate_bps)
+
+
+def _in_order(findings: list[Finding]) -> list[Run]:
+    return sorted((run for each in findings for run in each.runs), key=lambda run: int(run.sent_ns[0]))
+
+
+def _rate_with_pauses_bps(runs: list[Run]) -> float:
+    """The highest rate from the start of one run to the start of the next.
+
+    Where no run was too fast, a token bucket may have paid for each, and filled again in the pause.
+    """
+    pairs = itertools.pairwise(runs)
+    return max(
+        (run.rate_bps(int(later.sent_ns[0] - run.sent_ns[0]) / len(run.delivered())) for run, later in pairs),
+        default=math.inf,
+    )

@@ -49,9 +49,10 @@ def _scan_caveats(found: Combination) -> Iterator[Notice]:
         train = found.findings[0].runs[-1]
         yield Notice(
             "no_limit",
-            f"the path carried every train, up to {format_rate(found.sustained_rate_bps)}, so its limit was not found. "
-            f"A token bucket can hide a lower rate from trains of {format_size(train.size * len(train))}: scan to a "
-            "higher rate, or with longer trains",
+            f"the path carried every train, up to {format_rate(found.peak_rate_bps)}, so its limit was not found. A "
+            f"token bucket could do that too, so past one train ({format_size(train.size * len(train))}) the guarantee "
+            f"has only the rate carried with the pauses, {format_rate(found.sustained_rate_bps)}. Scan to a higher "
+            "rate, or with longer trains and shorter pauses",
         )
 
 
@@ -59,13 +60,13 @@ def _chirp_caveats(found: Combination) -> Iterator[Notice]:
     if found.rate_limit_bps is None:
         yield Notice(
             "no_limit",
-            "the delays did not grow, so the path's limit was not found, and the guarantee has only the mean rate of a "
-            "chirp. A token bucket can swallow a whole chirp: confirm with 'pcapmp scan'",
+            "the delays did not grow, so the path's limit was not found, and the guarantee has only the mean rate that "
+            "was carried. A token bucket can swallow a whole chirp: use 'pcapmp scan'",
         )
     else:
         yield Notice(
             "short_chirp",
-            f"a chirp is too short to fill a queue at once, so its rate limit ({format_rate(found.rate_limit_bps)}) and "
-            f"its estimate overstate the path. The guaranteed rate ({format_rate(found.sustained_rate_bps)}) allows "
-            "for that, but rests on a few packets: confirm it with 'pcapmp scan'",
+            f"a chirp is too short to fill a queue at once, so its rate limit ({format_rate(found.rate_limit_bps)}) "
+            f"and its estimate overstate the path. The guaranteed rate ({format_rate(found.sustained_rate_bps)}) "
+            "allows for that, but not for a token bucket that holds a whole chirp: confirm it with 'pcapmp scan'",
         )

@@ -15,6 +15,7 @@ class Load(NamedTuple):
 
     rate_bps: float
     departure_rate_bps: float  # if overloaded, from when the queue had built up
+    final_rate_bps: float  # at which its last quarter left
     overloaded: bool
 
 
@@ -39,15 +40,16 @@ def load_of(train: Run, rate_bps: float, usual_loss: float) -> Load:
     """A train overloads the path if it loses packets, or its delay is still growing at its end."""
     delivered = train.delivered()
     delay_ns, count = delivered.delay_ns, len(delivered)
+    final_bps = delivered[-max(count // 4, 5) :].departure_rate_bps() / (1 - usual_loss)
     if is_lossy(train, usual_loss):
         first = max(int(train.lost.argmax()), count // 2)  # a buffer or a bucket hides the start
     else:
         part = max(count // 8, 3)
         late_ns, middle_ns = np.median(delay_ns[-part:]), np.median(delay_ns[count // 2 - part // 2 :][:part])
         if late_ns - middle_ns <= train.size * 8e9 / rate_bps + 2 * delay_noise_ns(delivered):
-            return Load(rate_bps, delivered.departure_rate_bps(), False)
+            return Load(rate_bps, delivered.departure_rate_bps(), final_bps, False)
         first = int(np.flatnonzero(delay_ns <= delay_ns.min() + (late_ns - delay_ns.min()) / 8)[-1])
-    return Load(rate_bps, delivered[min(first, count - 5) :].departure_rate_bps() / (1 - usual_loss), True)
+    return Load(rate_bps, delivered[min(first, count - 5) :].departure_rate_bps() / (1 - usual_loss), final_bps, True)
 
 
 def carried_trains(loads: list[Load]) -> int:
@@ -55,21 +57,34 @@ def carried_trains(loads: list[Load]) -> int:
     return int(np.argmin(np.r_[0, np.cumsum([1 if load.overloaded else -1 for load in loads])]))
 
 
-def sustainable_rate_bps(overloaded: list[Load]) -> float:
-    """The rate at which the departures would just keep up, erring low.
+def sustainable_rate_bps(loads: list[Load], carried: int) -> float:
+    """The rate at which the departures would just keep up, erring low. Infinite if no train was too fast.
 
-    At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). So r over the departure
-    rate is a line in r, which is 1 at C − c. The same line fits a shaper or a fair queue, with c = 0.
+    The fastest carried train does not prove its rate: it may have met a lull in the cross traffic, or a token bucket
+    may have paid for it. A bucket has run dry by the end of the faster trains, so their final rates are a cap.
     """
-    rates = np.array([load.rate_bps for load in overloaded])
-    departures = np.array([load.departure_rate_bps for load in overloaded])
-    typical_bps = float(np.median(departures))
-    stretch = rates / departures
-    spread = rates - rates.mean()
-    if np.ptp(rates) < 0.02 * rates[0] or (slope := spread @ stretch / (spread @ spread)) <= 0:
+    overloaded = [load for load in loads[carried:] if load.overloaded]
+    if not overloaded:
+        return math.inf
+    cap_bps = float(np.quantile([load.final_rate_bps for load in overloaded], 0.25))
+    return float(np.clip(_unused_capacity_bps(loads[:carried][-1:] + overloaded), cap_bps / 20, cap_bps))
+
+
+def _unused_capacity_bps(loads: list[Load]) -> float:
+    """One standard error below the rate at which a line through the trains' stretch is 1.
+
+    At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). So its stretch, r over
+    the departure rate, is a line in r that is 1 at C − c. Slower trains last longer, and weigh more.
+    """
+    rates = np.array([load.rate_bps for load in loads])
+    departures = np.array([load.departure_rate_bps for load in loads])
+    stretch, weights = np.maximum(rates / departures, 1), 1 / rates / (1 / rates).sum()
+    mean_bps, mean_stretch = weights @ rates, weights @ stretch
+    spread = rates - mean_bps
+    variance = weights @ spread**2
+    if np.ptp(rates) < 0.02 * rates[0] or (slope := weights @ (spread * stretch) / variance) <= 0:
         return float(departures.min())
-    crossing = rates.mean() - (stretch.mean() - 1) / slope
-    residuals = stretch - stretch.mean() - slope * spread
-    scatter = math.sqrt(residuals @ residuals / max(len(rates) - 2, 1))
-    error = scatter / slope * math.sqrt(1 / len(rates) + (crossing - rates.mean()) ** 2 / (spread @ spread))
-    return float(np.clip(crossing - min(error, crossing / 4), typical_bps / 20, typical_bps))
+    crossing = mean_bps - (mean_stretch - 1) / slope
+    scatter = weights @ (stretch - mean_stretch - slope * spread) ** 2 / max(len(rates) - 2, 1)
+    error = math.sqrt(scatter * (1 + (crossing - mean_bps) ** 2 / variance)) / slope
+    return float(crossing - min(error, crossing / 4))

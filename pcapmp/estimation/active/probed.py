@@ -16,7 +16,7 @@ from pcapmp.estimation.active.probes import Finding, Run, find_in_group
 from pcapmp.estimation.estimates import KINDS, Estimates
 from pcapmp.estimation.lateness import lateness_ns
 from pcapmp.matching.traces import Traces, Unmatched
-from pcapmp.minplus import Curve, rate_latency
+from pcapmp.minplus import Curve
 from pcapmp.options import EstimationOptions
 from pcapmp.workspace import Workspace
 
@@ -103,19 +103,18 @@ def _overlaps(finding: Finding, window: tuple[int, int]) -> bool:
 
 
 def _latency_ns(traces: Traces, group: int, window: tuple[int, int], combination: Combination, epsilon: float) -> int:
-    """The least latency at which the sustained rate holds on the window's packets, and on the probes by themselves.
+    """The least latency at which the guarantee holds on the window's packets, and on the probes by themselves.
 
     Other traffic in the aggregate fills the guaranteed-rate queue, and would so excuse a probe that was late.
     """
-    line = rate_latency(combination.sustained_rate_bps, 0)
+    shape = combination.guarantee(0)
     packets = slice(*traces.bounds[group : group + 2])
     first, last = packets.start + np.searchsorted(traces.arrival_ns[packets], window)
     so_far = slice(packets.start, last)
-    late_ns = lateness_ns(traces.arrival_ns[so_far], traces.departure_ns[so_far], traces.size[so_far], line)
-    runs = [run.delivered() for each in combination.findings for run in each.runs]
-    runs.sort(key=lambda run: run.sent_ns[0])
+    late_ns = lateness_ns(traces.arrival_ns[so_far], traces.departure_ns[so_far], traces.size[so_far], shape)
+    runs = [run.delivered() for run in combination.runs()]
     sent_ns, left_ns = np.concatenate([run.sent_ns for run in runs]), np.concatenate([run.departure_ns for run in runs])
-    probes_late_ns = lateness_ns(sent_ns, left_ns, np.full(len(sent_ns), runs[0].size, np.int32), line)
+    probes_late_ns = lateness_ns(sent_ns, left_ns, np.full(len(sent_ns), runs[0].size, np.int32), shape)
     return max(
         _all_but(late_ns[first - packets.start :], epsilon),
         _all_but(probes_late_ns[slice(*np.searchsorted(sent_ns, window))], epsilon),
@@ -163,7 +162,7 @@ def _with_curves(segments: pa.Table, rows: list[_ProbedRow], lags_ns: tuple[int,
         estimate = row.combination.estimate()
         if lags_ns is not None:
             estimate = Curve(lags_ns, np.floor(estimate(lags_ns)), np.zeros(len(lags_ns)))
-        guarantee = rate_latency(row.combination.sustained_rate_bps, row.latency_ns)
+        guarantee = row.combination.guarantee(row.latency_ns)
         for kind, curve in ("estimate", estimate), ("guarantee", guarantee):
             labels = {"row": row.number, "kind": KINDS.index(kind)}
             columns = {name: np.full(len(curve.t_ns), value) for name, value in labels.items()}

@@ -64,13 +64,10 @@ def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
     points = _Points(delivered, rates_bps, np.array([largest_backlog_bytes(train) for train in delivered], float))
     usual_loss = overload.random_loss(trains[: max(1, len(trains) // 4)])
     loads = [overload.load_of(train, rate, usual_loss) for train, rate in zip(trains, rates_bps.tolist(), strict=True)]
-    stop = _stop(points, options)
     carried = overload.carried_trains(loads)
+    stop = _stop(points, carried, options)
     linear = min(stop.linear_trains, carried)
-
-    # A token bucket can swallow a whole train that is too fast, so the faster trains must agree with the limit.
-    overloaded = [load for load in loads[carried:] if load.overloaded]
-    sustained_bps = overload.sustainable_rate_bps(overloaded) if overloaded else np.inf
+    sustained_bps = overload.sustainable_rate_bps(loads, carried)
     limit_bps = float(rates_bps[linear - 1]) if linear else min(sustained_bps, float(rates_bps[0]))
     used = points.first(len(trains) if options.criterion == "none" else max(linear, 1))
     return Finding(
@@ -93,8 +90,11 @@ def largest_backlog_bytes(train: Run) -> int:
     return train.size * max(int((np.arange(1, len(train) + 1) - departed).max()), 0)
 
 
-def _stop(points: _Points, options: ScanOptions) -> _Stop:
-    """Takes the trains one by one, as a live scan would, until the criterion fires."""
+def _stop(points: _Points, carried: int, options: ScanOptions) -> _Stop:
+    """Takes the trains one by one, as a live scan would, until the criterion fires.
+
+    An excess among the `carried` trains is a false alarm: at a low rate, one burst of cross traffic is enough for it.
+    """
     history: list[int] = []
     if options.criterion == "none":
         return _Stop(history, False, len(points.trains))
@@ -103,7 +103,7 @@ def _stop(points: _Points, options: ScanOptions) -> _Stop:
         so_far = points.first(count)
         excess_ns = _median_filtered(excess_of(so_far), options.median_window)
         history.append(round(excess_ns.max()))
-        if history[-1] > options.threshold_ns:
+        if history[-1] > options.threshold_ns and count > carried:
             # It fires only once the bulge in B is large. The path turned where the bulge leaves the hull.
             corners_bps, _ = so_far.hull()
             last_bps = corners_bps[corners_bps < so_far.rate_bps[excess_ns.argmax()]].max()
@@ -137,12 +137,15 @@ def _median_filtered(values: Floats, window: int) -> Floats:
 
 
 def _row(train: Run, load: overload.Load, backlog_bytes: float) -> dict[str, Any]:
-    return load._asdict() | {
+    return {
         "start_ns": int(train.sent_ns[0]),
+        "rate_bps": load.rate_bps,
         "packets": len(train),
         "lost": int(train.lost.sum()),
         "backlog_max_bytes": int(backlog_bytes),
         "delay_max_ns": int(train.delay_ns.max()),
+        "departure_rate_bps": load.departure_rate_bps,
+        "overloaded": load.overloaded,
     }
 
 
