@@ -1,0 +1,134 @@
+"""Times the whole `pcapmp analyze` command beside `tcpdump -r FILE -w /dev/null` on both files.
+
+    .venv/bin/python benchmarks/speed.py [CASE...] [--packets N] [--runs N] [--folder DIR]
+
+Needs Linux and tcpdump, and 160 bytes of disk a packet. Exits with 1 if a case misses its target.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow.parquet as pq
+from workloads import RATE_BPS, Workload
+
+PCAPMP = Path(sys.executable).with_name("pcapmp")
+HERE = Path(__file__).parent
+SAMPLE = [HERE.parent / f"sample_traces/shaper/{point}.pcap.gz" for point in ("ingress", "egress")]
+
+
+@dataclass(frozen=True)
+class Case:
+    workload: Workload
+    target: float | None = None  # times the baseline
+    options: tuple[str, ...] = ()
+    share: float = 1.0  # of --packets
+
+
+CASES = {
+    "bursty": Case(Workload(), 2),
+    "constant": Case(Workload(steady=True), 3),
+    "nearly-full": Case(Workload(load=0.98), 3),
+    "flows": Case(Workload(flows=10_000), 5, ("--by", "flow")),
+    "pcapng": Case(Workload(pcapng=True)),
+    "gzip": Case(Workload(compression="gzip")),
+    "zstd": Case(Workload(compression="zstd")),
+    "whole": Case(Workload(whole=True), share=0.2),
+    "tcp-nat": Case(Workload(tcp_through_nat=True)),
+}
+DPKT_PACKETS = 200_000
+
+
+class Cost(NamedTuple):
+    seconds: float
+    memory_mib: float  # the peak of anonymous memory
+
+
+def cost(*words: object, **environment: str) -> Cost:
+    peak_kib = 0
+    with tempfile.TemporaryFile("w+") as said:
+        start = time.perf_counter()
+        process = subprocess.Popen(list(map(str, words)), stdout=said, stderr=said, env=os.environ | environment)
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            peak_kib = max(peak_kib, int((status.partition("RssAnon:")[2] or "0").split()[0]))
+            time.sleep(0.01)
+        seconds = time.perf_counter() - start
+        if process.returncode:
+            said.seek(0)
+            sys.exit(f"{words[0]} failed: {said.read()}")
+    return Cost(seconds, peak_kib / 1024)
+
+
+def baseline_seconds(files: tuple[Path, Path], compression: str | None) -> float:
+    copy = "tcpdump -w /dev/null" + (" -Z root" if os.geteuid() == 0 else "")
+    script = f'{compression} -dc <"$0" | {copy} -r -' if compression else f'{copy} -r "$0"'
+    return sum(cost("sh", "-c", script, file).seconds for file in files)
+
+
+def race(name: str, packets: int, runs: int, folder: Path) -> bool:
+    """Prints the best of `runs` for each of the two, and says whether the target is met."""
+    case, count = CASES[name], int(packets * CASES[name].share)
+    files = case.workload.write(folder, count)
+    os.sync()
+    baselines, costs = [], []
+    for _ in range(runs):
+        baselines.append(baseline_seconds(files, case.workload.compression))
+        costs.append(cost(PCAPMP, "analyze", *files, *case.options, "-o", folder / "result"))
+    rows = pq.read_table(folder / "result/aggregates.parquet").to_pylist()
+    if sum(row["packets"] for row in rows) != count or any(row["rate_bps"] > 1.01 * RATE_BPS for row in rows[:1]):
+        sys.exit(f"{name}: the result is wrong: {rows[:2]}")
+    seconds, memory_mib = min(costs)
+    ratio = seconds / min(baselines)
+    target = f"{case.target} ×" if case.target else ""
+    print(
+        f"| {name} | {count:,} | {seconds:.1f} s | {min(baselines):.1f} s | {ratio:.2f} × | {target} "
+        f"| {memory_mib:.0f} MiB |",
+        flush=True,
+    )
+    return case.target is None or ratio <= case.target
+
+
+def start_up(runs: int, folder: Path) -> None:
+    words = (PCAPMP, "analyze", *SAMPLE, "-o", folder / "result")
+    first, *later = (cost(*words, NUMBA_CACHE_DIR=str(folder / "kernels")).seconds for _ in range(1 + runs))
+    print(f"The sample pair: {first:.1f} s for the first run, which compiles, then {min(later):.2f} s.")
+    print(f"--help: {min(cost(PCAPMP, '--help').seconds for _ in range(runs)):.2f} s.")
+
+
+def plain_dpkt(packets: int, folder: Path) -> None:
+    seconds = cost(sys.executable, HERE / "plain_dpkt.py", *Workload().write(folder, DPKT_PACKETS)).seconds
+    print(f"A plain dpkt script: {seconds * packets / DPKT_PACKETS:.0f} s, scaled from {DPKT_PACKETS:,} packets.")
+
+
+def main() -> int:
+    everything = [*CASES, "dpkt", "start-up"]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(everything))
+    parser.add_argument("--packets", type=lambda text: int(float(text)), default=10**7, help="in each file")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--folder", type=Path, help="where the captures go for the time being")
+    options = parser.parse_args()
+    chosen = options.cases or everything
+    if unknown := set(chosen) - set(everything):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
+        folder = Path(scratch)
+        cost(PCAPMP, "analyze", *SAMPLE, "-o", folder / "result")  # compiles, if need be
+        print("| case | packets in each file | pcapmp | baseline | ratio | target | memory |\n" + "| --- " * 7 + "|")
+        met = [race(name, options.packets, options.runs, folder) for name in chosen if name in CASES]
+        if "dpkt" in chosen:
+            plain_dpkt(options.packets, folder)
+        if "start-up" in chosen:
+            start_up(options.runs, folder)
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
