@@ -66,5 +66,7 @@ def _truth_sentence(simulation: "Simulation") -> str:
     if math.isinf(curve.bytes[-1]):
         return f"The path is a pure delay of {format_duration(curve.t_ns[-1])} (truth.json)."
     latency_ns = curve.t_ns[(curve.bytes > 0) | (curve.rate_bps > 0)][0]
-    gives = "guarantees" if simulation.is_bound else "gives on average"
-    return f"The path {gives} {format_rate(curve.rate_bps[-1])} after {format_duration(latency_ns)} (truth.json)."
+    service = f"{format_rate(curve.rate_bps[-1])} after {format_duration(latency_ns)}"
+    if simulation.is_bound:
+        return f"The path guarantees {service} (truth.json)."
+    return f"The path gives about {service}, though single packets may be later (truth.json)."

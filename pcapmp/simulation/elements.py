@@ -45,7 +45,7 @@ class Delay(Element):
     delay_ns: int
 
     def _departures_ns(self, packets: Packets, random: np.random.Generator) -> Floats:
-        return packets.arrival_ns + float(self.delay_ns)
+        return (packets.arrival_ns + self.delay_ns).astype(np.float64)
 
     def _truth(self, largest_bytes: int) -> Truth:
         return Truth(burst_delay(self.delay_ns), burst_delay(self.delay_ns))

@@ -42,7 +42,7 @@ class Headers:
     dst_mac: bytes = bytes.fromhex("020000000002")
     src: ipaddress.IPv4Address = ipaddress.IPv4Address("192.0.2.2")  # noqa: RUF009
     dst: ipaddress.IPv4Address = ipaddress.IPv4Address("198.51.100.2")  # noqa: RUF009
-    src_port: int = 49152
+    src_port: int = 50_000
     dscp: int = 0
     ttl: int = 64
 

@@ -41,7 +41,7 @@ def parse_element(text: str) -> Element:
 
 def _parse(text: str, kinds: Mapping[str, type[Made]]) -> Made:
     call = _CALL.fullmatch(text)
-    name = re.sub("[-_]", "", call["name"].lower()) if call else None
+    name = re.sub("[-_]", "", call["name"].lower()) if call else ""
     if call is None or name not in kinds:
         raise InputError(f"{text!r} is not NAME(SETTING, …) with a name from {', '.join(kinds)}")
     signature = inspect.signature(kinds[name])

@@ -29,18 +29,19 @@ class Probe(Source):
     def _rates_bps(self) -> Floats:
         """For each train of one repeat, the rate from each packet to the next."""
 
-    def _trains_ns(self) -> Floats:
-        """The packets' times, a row for each train."""
-        rates_bps = self._rates_bps()
-        bounded(self.repeats * (rates_bps.size + len(rates_bps)))
-        spacing_ns = np.tile(self.size_bytes * BIT_NS_PER_BYTE / rates_bps, (self.repeats, 1))
-        within_ns = np.cumsum(np.pad(spacing_ns, ((0, 0), (1, 0))), axis=1)
-        lengths_ns = within_ns[:, -1] + self.gap_ns
-        trains_ns: Floats = within_ns + np.append(0, np.cumsum(lengths_ns[:-1]))[:, np.newaxis]
-        return trains_ns
-
     def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
-        return uniform_packets(self._trains_ns().ravel(), self.size_bytes)
+        return uniform_packets(trains_ns(self).ravel(), self.size_bytes)
+
+
+def trains_ns(probe: Probe) -> Floats:
+    """When each packet is due, with a row for each train."""
+    rates_bps = probe._rates_bps()
+    bounded(probe.repeats * (rates_bps.size + len(rates_bps)))
+    spacing_ns = np.tile(probe.size_bytes * BIT_NS_PER_BYTE / rates_bps, (probe.repeats, 1))
+    within_ns = np.cumsum(np.pad(spacing_ns, ((0, 0), (1, 0))), axis=1)
+    lengths_ns = within_ns[:, -1] + probe.gap_ns
+    due_ns: Floats = within_ns + np.append(0, np.cumsum(lengths_ns[:-1]))[:, np.newaxis]
+    return due_ns
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import pyarrow as pa
 from pcapmp.errors import InputError
 from pcapmp.files import StrPath, atomic_folder
 from pcapmp.minplus import Curve, convolve
-from pcapmp.simulation.elements import Element, Truth
+from pcapmp.simulation.elements import Delay, Element, Truth
 from pcapmp.simulation.frames import FIRST_PORT, Datagrams, Headers, write_pcap
 from pcapmp.simulation.queues import LOST
 from pcapmp.simulation.traffic import LONGEST_NS, Integers, Packets, Source, bounded, merge, whole_ns
@@ -69,8 +69,14 @@ class Simulation:
 
     @property
     def is_bound(self) -> bool:
-        """False where the curves rest on the mean of random cross traffic, so that packets may be later."""
-        return all(hop.truth.is_bound for hop in self._hops)
+        """False where packets may be later than the curves allow.
+
+        That is where they rest on the mean of random cross traffic, and where a packet was lost after it had passed
+        a queue: there it took service from the others, unseen, just as cross traffic does.
+        """
+        first_queue = next((hop for hop in self._hops if not isinstance(hop.element, Delay)), self._hops[-1])
+        lost_later = np.any((first_queue.departure_ns != _ABSENT) & (self._hops[-1].departure_ns == _ABSENT))
+        return all(hop.truth.is_bound for hop in self._hops) and not lost_later
 
     def between(self, first: int, last: int) -> "Simulation":
         """The same run, seen after `first` and after `last` elements. `between(0, 1)` is the first hop."""

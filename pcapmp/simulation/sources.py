@@ -219,4 +219,5 @@ def _with_peak_to_mean(weights: Floats, ratio: float) -> Floats:
     for _ in range(50):
         power = (low + high) / 2
         low, high = (power, high) if np.mean(weights**power) * ratio > 1 else (low, power)
-    return weights**low / float(np.mean(weights**low))
+    raised: Floats = weights**low
+    return raised / float(raised.mean())
