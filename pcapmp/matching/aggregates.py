@@ -1,0 +1,94 @@
+"""`--where` and `--by`: which flows count, and under what label."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from pcapmp.errors import InputError
+
+Columns = Callable[[Sequence[str]], dict[str, pa.Array]]
+"""Gives the named keys, one value per flow. Raises InputError for a name that it does not know."""
+
+
+@dataclass(frozen=True)
+class Aggregates:
+    """The aggregate of each flow. Aggregates are numbered in order of their keys."""
+
+    of_flow: NDArray[np.int64]  # -1 where --where leaves the flow out
+    keys: dict[str, pa.Array]  # one value per flow
+    examples: NDArray[np.int64]  # one flow of each aggregate
+
+    def table(self, numbers: NDArray[np.int64]) -> pa.Table:
+        """The label and the keys of each of these aggregates."""
+        keys = {name: column.take(self.examples[numbers]) for name, column in self.keys.items()}
+        parts = [[f"{name}={_text(value)}" for value in column.to_pylist()] for name, column in keys.items()]
+        labels = [",".join(row) for row in zip(*parts, strict=True)] if parts else ["all"] * len(numbers)
+        return pa.table({"aggregate": pa.array(labels, pa.string())} | keys)
+
+
+def aggregate(flow_count: int, columns: Columns, by: Sequence[str], where: str | None) -> Aggregates:
+    """Applies the two options to the flows."""
+    keys = columns(by) if by else {}
+    of_flow, examples = number_rows(flow_count, keys)
+    if where is not None:
+        of_flow[~_satisfied(where, flow_count, columns)] = -1
+    return Aggregates(of_flow, keys, examples)
+
+
+def number_rows(count: int, columns: dict[str, pa.Array]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Gives equal rows the same number, in sorted order. Also gives one row for each number."""
+    numbers, examples = np.zeros(count, np.int64), np.zeros(min(count, 1), np.int64)
+    for name, column in columns.items():
+        import pyarrow.compute as pc
+
+        if pa.types.is_null(column.type):
+            continue
+        try:
+            ranks = pc.rank(column, tiebreaker="dense").to_numpy().astype(np.int64)
+        except pa.ArrowException:
+            raise InputError(f"the key {name!r} holds {column.type} values: wanted numbers or text") from None
+        _, examples, numbers = np.unique(numbers * (count + 1) + ranks, return_index=True, return_inverse=True)
+    return numbers, examples
+
+
+def plain(column: Any) -> pa.Array:
+    """One Arrow array, in a type that every kernel of Arrow supports."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        return plain(column.dictionary).take(column.indices)
+    if pa.types.is_string_view(column.type) or pa.types.is_large_string(column.type):
+        return column.cast(pa.string())
+    return column
+
+
+def _text(value: object) -> str:
+    """A key's value in a label. Text that could be taken for another label is quoted."""
+    if value is None:
+        return "none"
+    if isinstance(value, str) and (value == "none" or any(mark in value for mark in ',"')):
+        return '"' + value.replace('"', '""') + '"'
+    return str(value)
+
+
+def _satisfied(where: str, flow_count: int, columns: Columns) -> NDArray[np.bool_]:
+    import polars as pl
+
+    try:
+        # The parser stops without a word at the first thing that does not continue an expression.
+        pl.sql_expr(where)
+        condition = pl.sql_expr(f"({where}\n)")
+        names = list(dict.fromkeys(condition.meta.root_names()))
+        frame = pl.DataFrame({name: pl.Series(column) for name, column in columns(names).items()})
+        answer = frame.select(condition).to_series()
+    except pl.exceptions.PolarsError as error:
+        raise InputError(f"--where {where!r}: {str(error).strip().splitlines()[0]}") from None
+    except InputError as error:
+        raise InputError(f"--where {where!r}: {error} (text goes in single quotes)") from None
+    if answer.dtype != pl.Boolean or len(answer) not in (1, flow_count):
+        raise InputError(f'--where {where!r} is not a condition on a packet, such as "dst_port = 9000"')
+    return np.broadcast_to(answer.fill_null(False).to_numpy(), flow_count)

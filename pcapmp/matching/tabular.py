@@ -1,0 +1,148 @@
+"""Packets that are already matched, as simulators and hardware testers give them."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from pcapmp.errors import InputError
+from pcapmp.matching.aggregates import aggregate, plain
+from pcapmp.matching.grouping import ENTERED, Packets, group
+from pcapmp.matching.ordering import Rows
+from pcapmp.matching.plugins import custom_keys
+from pcapmp.matching.traces import LOST, Clock, Matched
+from pcapmp.options import MatchOptions
+from pcapmp.workspace import Workspace
+
+_REQUIRED = ("arrival_ns", "departure_ns", "size")
+_FLOW = ("src", "dst", "proto", "src_port", "dst_port")
+_LARGEST_SIZE = 2**31 - 1
+_LONGEST_SPAN_NS = 2**61  # sums of a few times must not overflow
+_EXACT_FLOAT = 2**53
+
+
+def match_table(table: Any, options: MatchOptions, workspace: Workspace) -> Matched:
+    """Checks and groups an Arrow, Polars or pandas table of `arrival_ns`, `departure_ns` and `size`.
+
+    A null departure is a loss. Sizes count as they are. A `direction` column, if any, holds forward or reverse.
+    """
+    _refuse_capture_options(options)
+    table = _as_arrow(table)
+    arrival_ns, never_arrived = _integers(table, "arrival_ns")
+    departure_ns, lost = _integers(table, "departure_ns")
+    size, no_size = _integers(table, "size")
+    _refuse(never_arrived, "arrival_ns is missing")
+    _refuse(no_size | (size < 1) | (size > _LARGEST_SIZE), f"size is not a number of bytes from 1 to {_LARGEST_SIZE}")
+    _refuse(~lost & (departure_ns < arrival_ns), "departure_ns is before arrival_ns")
+    if lost.all():
+        raise InputError("the table has no departure_ns: every packet in it was lost")
+    first_ns, last_ns = int(arrival_ns.min()), max(int(arrival_ns.max()), int(departure_ns[~lost].max()))
+    if last_ns - first_ns > _LONGEST_SPAN_NS or max(-first_ns, last_ns) > 3 * _LONGEST_SPAN_NS:
+        raise InputError(f"the table's times run from {first_ns} to {last_ns} ns: mark a lost packet with a null")
+
+    by = [key for name in options.by for key in (_FLOW if name == "flow" not in table.column_names else [name])]
+    aggregates = aggregate(len(table), lambda names: _columns(table, names, options), by, options.where)
+    columns = (arrival_ns, np.where(lost, LOST + ENTERED, departure_ns), size, np.arange(len(table)))
+    pairs, strays = (_rows(columns, chosen, workspace) for chosen in (~lost, lost))
+    resolution_ns = _resolution_ns(pairs)
+    packets = Packets(pairs, strays, _reverse(table), np.zeros(len(table), np.bool_), resolution_ns)
+    groups, traces, unmatched, skipped = group(packets, aggregates, workspace)
+    return Matched(groups, traces, unmatched, Clock(), skipped, ())
+
+
+def _refuse_capture_options(options: MatchOptions) -> None:
+    given = {
+        "overhead_bytes": options.overhead_bytes not in (0, MatchOptions.overhead_bytes),
+        "clock": options.clock not in ("auto", "sync"),
+        "outer": options.outer,
+        "ingress_interface": options.ingress_interface is not None,
+        "egress_interface": options.egress_interface is not None,
+    }
+    for name, is_given in given.items():
+        if is_given:
+            raise InputError(f"{name} applies to captures only: a table's times and sizes count as they are")
+
+
+def _as_arrow(table: Any) -> pa.Table:
+    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
+    if polars and isinstance(table, polars.LazyFrame):
+        table = table.collect()
+    try:
+        if pandas and isinstance(table, pandas.DataFrame):
+            table = pa.Table.from_pandas(table)
+        elif isinstance(table, dict) or hasattr(table, "__arrow_c_stream__"):
+            table = pa.table(table)
+        else:
+            raise TypeError(f"it is a {type(table).__name__}")
+    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"wanted an Arrow, Polars or pandas table, but {error}") from None
+    for name in (*_REQUIRED, *table.column_names):
+        if (count := table.column_names.count(name)) != 1:
+            raise InputError(
+                f"the table has {count or 'no'} columns named {name!r}; it has {', '.join(table.column_names)}"
+            )
+    if not len(table):
+        raise InputError("the table has no rows")
+    return table
+
+
+def _integers(table: pa.Table, name: str) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """A column's values, and where they are missing."""
+    column = plain(table[name])
+    kind = column.type
+    missing = column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    if pa.types.is_floating(kind):
+        # pandas turns integers into floats as soon as one is missing.
+        values = np.where(missing, 0, column.to_numpy(zero_copy_only=False))
+        exact = _EXACT_FLOAT if kind == pa.float64() else 2**24
+        _refuse(np.abs(values) > exact, f"{name} is too large for a float to hold exactly (in pandas, use Int64)")
+        _refuse(values != np.rint(values), f"{name} is not a whole number (the units are nanoseconds and bytes)")
+        return values.astype(np.int64), missing
+    try:
+        if name != "size" and pa.types.is_timestamp(kind):
+            column = column.cast(pa.timestamp("ns", kind.tz))
+        elif name != "size" and pa.types.is_duration(kind):
+            column = column.cast(pa.duration("ns"))
+        elif not pa.types.is_integer(kind) and not pa.types.is_null(kind):
+            raise InputError(f"the table's {name} holds {kind} values: wanted integers")
+        return column.cast(pa.int64()).fill_null(0).to_numpy(), missing
+    except pa.ArrowInvalid as error:
+        raise InputError(f"the table's {name} does not fit 64 bits: {error}") from None
+
+
+def _refuse(bad: NDArray[np.bool_], what: str) -> None:
+    if bad.any():
+        raise InputError(f"in {bad.sum():,} of the table's rows, first in row {bad.argmax()}, {what}")
+
+
+def _reverse(table: pa.Table) -> NDArray[np.bool_]:
+    if "direction" not in table.column_names:
+        return np.zeros(len(table), np.bool_)
+    encoded = plain(table["direction"]).dictionary_encode(null_encoding="encode")
+    words, which = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    _refuse(
+        np.array([word not in ("forward", "reverse") for word in words])[which], "direction is not forward or reverse"
+    )
+    reverse: NDArray[np.bool_] = np.array([word == "reverse" for word in words])[which]
+    return reverse
+
+
+def _columns(table: pa.Table, names: Sequence[str], options: MatchOptions) -> dict[str, pa.Array]:
+    own = [name for name in names if name not in table.column_names or name in options.keys]
+    custom = custom_keys(own, options.keys, lambda: table, table.column_names)
+    return {name: custom[name] if name in custom else plain(table[name]) for name in names}
+
+
+def _rows(columns: Sequence[NDArray[np.int64]], chosen: NDArray[np.bool_], workspace: Workspace) -> Rows:
+    rows = Rows.empty(int(chosen.sum()), workspace)
+    for target, column in zip(rows, columns, strict=True):
+        target[:] = column if chosen.all() else column[chosen]
+    return rows
+
+
+def _resolution_ns(pairs: Rows) -> int:
+    """Microsecond timestamps are common. Coarser steps are more likely a simulation's round numbers."""
+    return 1 if (pairs.time_ns % 1000).any() or (pairs.other_ns % 1000).any() else 1000
