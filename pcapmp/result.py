@@ -1,7 +1,7 @@
 """The public face of a result."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -109,6 +109,24 @@ class Result:
             window_start_ns=window_start_ns,
         )
 
+    def admit_all(
+        self,
+        requests: StrPath | Iterable[Mapping[str, Any]],
+        *,
+        aggregate: str | None = None,
+        direction: str | None = None,
+        alone: bool = False,
+        isolated: bool = False,
+        base_delay_ns: Quantity | None = None,
+        window_start_ns: int | None = None,
+    ) -> "list[Decision]":
+        """Decides a CSV file of flows, or a dictionary for each, in order. Those admitted count against the next."""
+        from pcapmp.admission.decision import AdmissionOptions
+        from pcapmp.admission.sequence import Defaults, admit_all
+
+        options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns)
+        return admit_all(self._tables, requests, Defaults(aggregate, direction), options, isolated)
+
     def validate(
         self,
         ingress: StrPath,
@@ -126,11 +144,11 @@ class Result:
         """Writes the Parquet files, whole or not at all. Replaces an earlier result, and nothing else."""
         store.save(self._tables, folder)
 
-    def export(self, path: StrPath, format: str | None = None) -> None:
-        """Writes `csv`, `json` or `saihu`; by default what the suffix says."""
+    def export(self, path: StrPath, format: str | None = None, *, table: str | None = None) -> None:
+        """Writes `csv`, `json` or `saihu`; by default what the suffix says. A CSV file holds one `table`."""
         from pcapmp.results.export import export
 
-        export(self._tables, path, format)
+        export(self._tables, path, format, table)
 
     def report(self, path: StrPath, *, aggregate: str | None = None) -> None:
         """Writes an .html page, or a .png or .svg chart. Needs the extra `report`."""

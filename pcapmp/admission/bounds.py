@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from pcapmp.admission.request import Request
-from pcapmp.admission.service import Window
 from pcapmp.minplus import Curve, backlog_bound, delay_bound
 from pcapmp.minplus.curve import pieces_of
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Pieces
+from pcapmp.results.service import Window
 
 Obstacle = Literal["rate", "delay", "buffer", "policer"]
 

@@ -7,9 +7,9 @@ from typing import Literal
 from pcapmp.admission import reasons
 from pcapmp.admission.bounds import Bounds, bounds_of
 from pcapmp.admission.request import Request, parse_request, quantity
-from pcapmp.admission.service import Service, Window, service_of
 from pcapmp.errors import Notice
 from pcapmp.minplus import Curve
+from pcapmp.results.service import Service, Window, service_of
 from pcapmp.results.tables import ResultTables
 from pcapmp.units import Quantity, parse_duration
 

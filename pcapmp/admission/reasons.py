@@ -4,8 +4,8 @@ import math
 
 from pcapmp.admission.bounds import Bounds
 from pcapmp.admission.request import Request
-from pcapmp.admission.service import Service
 from pcapmp.errors import Notice
+from pcapmp.results.service import Service
 from pcapmp.results.tables import Row
 from pcapmp.units import format_duration, format_rate, format_size
 

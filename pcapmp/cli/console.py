@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import sys
+import textwrap
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -11,6 +12,8 @@ from typing import Any
 from pcapmp.errors import Notice
 from pcapmp.options import Progress
 from pcapmp.text import printable as printable
+
+_TEXT_WIDTH = 100
 
 
 def print_json(value: Any) -> None:
@@ -22,6 +25,11 @@ def print_warnings(warnings: Iterable[Notice]) -> None:
     """One line each."""
     for warning in warnings:
         print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
+
+
+def print_paragraph(text: str) -> None:
+    """Wrapped between words, so that an option's name stays whole."""
+    print(textwrap.fill(printable(text), _TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,10 +1,9 @@
 """How the commands that make a result end: they save it and say what it shows."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pcapmp.cli.console import print_json, print_table, print_warnings, printable
+from pcapmp.cli.console import print_json, print_paragraph, print_table, print_warnings, printable
 from pcapmp.results.verdicts import MEANINGS
 from pcapmp.units import format_duration, format_rate
 
@@ -14,7 +13,6 @@ if TYPE_CHECKING:
     from pcapmp.result import Result
 
 _SHOWN_ROWS = 12
-_TEXT_WIDTH = 100
 
 
 def finish(result: "Result", output: str, as_json: bool, more_json: Mapping[str, Any] | None = None) -> None:
@@ -31,7 +29,7 @@ def finish(result: "Result", output: str, as_json: bool, more_json: Mapping[str,
     print_aggregates(result.aggregates)
     skipped = result.metadata["skipped"]
     if skipped:
-        _print_paragraph("Not analysed: " + "; ".join(f"{count:,} {reason}" for reason, count in skipped.items()) + ".")
+        print_paragraph("Not analysed: " + "; ".join(f"{count:,} {reason}" for reason, count in skipped.items()) + ".")
     print(f"Saved in {printable(output)}")
 
 
@@ -49,9 +47,9 @@ def print_aggregates(aggregates: "pa.Table") -> None:
         print(f"These are the {len(rows)} busiest of {len(aggregates):,} rows; aggregates.parquet has them all.")
     print()
     for verdict in dict.fromkeys(row["verdict"] for row in rows):
-        _print_paragraph(f"{verdict}: {MEANINGS[verdict]}")
+        print_paragraph(f"{verdict}: {MEANINGS[verdict]}")
     if any(row["latency_relative"] for row in rows):
-        _print_paragraph("The clocks disagree by an unknown amount, so latency and delays leave out a constant part.")
+        print_paragraph("The clocks disagree by an unknown amount, so latency and delays leave out a constant part.")
 
 
 def _cells(row: dict[str, Any], first_window_ns: int | None) -> dict[str, str]:
@@ -72,7 +70,3 @@ def _cells(row: dict[str, Any], first_window_ns: int | None) -> dict[str, str]:
 
 def _count(packets: int | None) -> str:
     return "-" if packets is None else f"{packets:,}"
-
-
-def _print_paragraph(text: str) -> None:
-    print(textwrap.fill(printable(text), _TEXT_WIDTH, subsequent_indent="  "))

@@ -2,11 +2,14 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from pcapmp.minplus.curve import Curve, burst_delay, pieces_of
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Pieces, highest, lowest, tidy
+
+_MOST_PAIRS_OF_STEPS = 1 << 22  # to hold in memory at once
 
 
 def minimum(curve: Curve, *others: Curve) -> Curve:
@@ -46,6 +49,23 @@ def convex_hull(curve: Curve) -> Curve:
     if pieces.final_rate_bps == math.inf:
         values[-1] = math.inf
     return Curve(*tidy(times, values, np.append(rates[1:], pieces.rate_bps[-1])))
+
+
+def concave_cover(curves: Sequence[Curve]) -> Curve:
+    """The smallest curve that is concave for t > 0 and nowhere below any of these, which are finite."""
+    every = [pieces_of(curve) for curve in curves]
+    final_bps = max(each.final_rate_bps for each in every)
+    tops: dict[float, float] = {}
+    for each in every:
+        for t_ns, value in zip(each.t_ns.tolist(), np.maximum(each.before(), each.bytes).tolist(), strict=True):
+            tops[t_ns] = max(value, tops.get(t_ns, 0.0))
+    hull = [(0.0, tops.pop(0.0), math.inf)]  # each corner, with the rate that leads to it
+    for t_ns, value in sorted(tops.items()):
+        while (rate_bps := (value - hull[-1][1]) * BPS_PER_BYTE_PER_NS / (t_ns - hull[-1][0])) >= hull[-1][2]:
+            hull.pop()
+        hull.append((t_ns, value, rate_bps))
+    times, values, rates = np.array([corner for corner in hull if corner[2] > final_bps]).T
+    return Curve(times, values, np.append(rates[1:], final_bps))
 
 
 def legendre_transform(curve: Curve) -> Curve:
@@ -92,8 +112,20 @@ def backlog_bound(arrival: Curve, service: Curve) -> float:
 
 def _convolve(f: Pieces, g: Pieces) -> Pieces:
     """The infimum is at a corner: s at one of f, or t − s at one of g."""
+    if not (f.rate_bps.any() or g.rate_bps.any()) and len(f.t_ns) * len(g.t_ns) <= _MOST_PAIRS_OF_STEPS:
+        return _convolve_staircases(f, g)
     candidates = [one.shifted(*corner) for one, other in ((f, g), (g, f)) for corner in _lower_corners(other)]
     return lowest(candidates)
+
+
+def _convolve_staircases(f: Pieces, g: Pieces) -> Pieces:
+    """Each pair of steps offers the sum of their heights until the sum of the times at which they end."""
+    ends_ns = np.add.outer(np.append(f.t_ns, np.inf), np.append(g.t_ns, np.inf)).ravel()
+    heights = np.add.outer(np.append(0.0, f.bytes), np.append(0.0, g.bytes)).ravel()
+    order = np.argsort(ends_ns)
+    ends_ns, heights = ends_ns[order], np.minimum.accumulate(heights[order][::-1])[::-1]
+    steps = np.searchsorted(ends_ns, np.inf)
+    return tidy(ends_ns[:steps], heights[1 : steps + 1], np.zeros(steps))
 
 
 def _lower_corners(pieces: Pieces) -> list[tuple[float, float]]:

@@ -36,8 +36,7 @@ class ResultTables:
 
     def select(self, aggregate: str | None = None, direction: str | None = None) -> list[Row]:
         """An aggregate's rows, one per window. The default is the forward direction of the only aggregate."""
-        if self.provenance.command == "batch":
-            raise InputError("this is the summary of a batch: name one pair's result, which its column 'result' gives")
+        self._check_one_pair()
         direction = direction or "forward"
         if direction not in ("forward", "reverse"):
             raise InputError(f"the direction is {direction!r}: wanted forward or reverse")
@@ -49,6 +48,11 @@ class ResultTables:
         if (aggregate, other) in self._rows:
             raise InputError(f"aggregate {aggregate!r} has no {direction} traffic; try --direction {other}")
         raise self.unknown_aggregate(aggregate)
+
+    def labels(self) -> list[tuple[str, str]]:
+        """Each aggregate and direction, once."""
+        self._check_one_pair()
+        return list(self._rows)
 
     def unknown_aggregate(self, label: str) -> InputError:
         """The error for a label that the result lacks, which lists those that it has."""
@@ -64,6 +68,10 @@ class ResultTables:
             except ValueError as error:
                 raise InputError(f"curves.parquet: the {kind} of {row['aggregate']!r} is damaged: {error}") from error
         return self._built.get(key)
+
+    def _check_one_pair(self) -> None:
+        if self.provenance.command == "batch":
+            raise InputError("this is the summary of a batch: name one pair's result, which its column 'result' gives")
 
     def _only_aggregate(self, direction: str) -> str:
         labels = {label for label, way in self._rows if way == direction} or {label for label, _ in self._rows}

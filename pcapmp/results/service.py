@@ -1,4 +1,4 @@
-"""What a result shows of one aggregate's service, in the form that decisions and chains build on."""
+"""What a result shows of one aggregate's service, in the form that decisions, chains and exports build on."""
 
 import dataclasses
 import functools
@@ -11,8 +11,9 @@ from typing import Any
 import pyarrow.compute as pc
 
 from pcapmp.errors import InputError, Notice
-from pcapmp.minplus import Curve, backlog_bound, delay_bound, token_bucket
+from pcapmp.minplus import Curve, backlog_bound, delay_bound, minimum, token_bucket
 from pcapmp.minplus.curve import pieces_of
+from pcapmp.minplus.operators import concave_cover
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
 from pcapmp.options import MatchOptions
 from pcapmp.results.tables import ResultTables, Row
@@ -75,6 +76,25 @@ class Service:
     def relative(self) -> bool:
         """Whether delays are known only up to a constant."""
         return any(row["latency_relative"] for row in self.rows)
+
+    @property
+    def promises(self) -> bool:
+        """Whether there is a guarantee that no window speaks against."""
+        return bool(self.windows) and self.outage is None
+
+    def guarantee(self) -> Curve:
+        """What every window gives."""
+        delayed = [
+            Curve(
+                each.guarantee.t_ns + self.stall_ns + each.overtaking_ns, each.guarantee.bytes, each.guarantee.rate_bps
+            )
+            for each in self.windows
+        ]
+        return minimum(*delayed) if len(delayed) > 1 else delayed[0]
+
+    def envelope(self) -> Curve:
+        """What the traffic of no window exceeds."""
+        return concave_cover([each.envelope for each in self.windows])
 
 
 _KNOWN: weakref.WeakKeyDictionary[ResultTables, dict[tuple[Any, ...], Service]] = weakref.WeakKeyDictionary()
@@ -175,5 +195,5 @@ def _warnings(rows: list[Row], thin: list[Row]) -> Iterator[Notice]:
     if 0 < len(thin) < len(rows):
         yield Notice(
             "thin_windows",
-            f"{len(thin):,} of {len(rows):,} windows have too few packets for a curve; only their delays and losses count",
+            f"{len(thin):,} of {len(rows):,} windows are too thin for a curve; only their delays and losses count",
         )

@@ -1,0 +1,123 @@
+"""pcapmp admit"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pcapmp.cli.console import print_json, print_paragraph, print_table, print_warnings
+from pcapmp.cli.parameters import Aggregate, Json, ResultFolder
+from pcapmp.errors import InputError
+from pcapmp.units import format_duration, format_rate, format_size
+
+if TYPE_CHECKING:
+    from pcapmp.admission.decision import Decision
+
+EXAMPLES = (
+    "pcapmp admit pcapmp-results --rate 5Mbps --burst 15kB --delay 20ms",
+    "pcapmp admit classes --aggregate dscp=46 --rate 1Mbps --burst 3kB --peak 10Mbps --delay 10ms --alone",
+    "pcapmp admit pcapmp-results --requests flows.csv --json",
+)
+_REJECT, _UNKNOWN = 1, 3
+
+
+def _text(flag: str, metavar: str, meaning: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=meaning)
+
+
+def command(
+    result: ResultFolder,
+    rate: Annotated[str | None, _text("--rate", "RATE", "The flow's sustained rate, such as 5Mbps.")] = None,
+    burst: Annotated[str | None, _text("--burst", "SIZE", "Its token bucket's depth, such as 15kB.")] = None,
+    delay: Annotated[str | None, _text("--delay", "TIME", "The one-way delay that it must keep.")] = None,
+    peak: Annotated[str | None, _text("--peak", "RATE", "The rate at which it sends a burst.")] = None,
+    requests: Annotated[
+        str | None, _text("--requests", "CSV", "Decide these flows in order: columns rate, burst, delay.")
+    ] = None,
+    aggregate: Aggregate = None,
+    direction: Annotated[str | None, _text("--direction", "WAY", "forward (the default) or reverse.")] = None,
+    alone: Annotated[bool, typer.Option("--alone", help="The flow takes the place of the measured traffic.")] = False,
+    isolated: Annotated[
+        bool, typer.Option("--isolated", help="With --requests: aggregates take no service from each other.")
+    ] = False,
+    base_delay: Annotated[
+        str | None, _text("--base-delay", "TIME", "The path's smallest one-way delay, if the clocks do not show it.")
+    ] = None,
+    window_start: Annotated[
+        int | None, _text("--window-start", "NS", "Use the window with this window_start_ns, not the worst.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Decide whether one more flow meets its delay target.
+
+    Exit status: 0 admit, 1 reject, 3 unknown.
+    """
+    from pcapmp.result import load
+
+    shared: dict[str, Any] = {"aggregate": aggregate, "direction": direction, "alone": alone}
+    shared |= {"base_delay_ns": base_delay, "window_start_ns": window_start}
+    if requests is not None:
+        if any(each is not None for each in (rate, burst, delay, peak)):
+            raise InputError("--requests describes the flows, so it takes no --rate, --burst, --delay or --peak")
+        decisions = load(result).admit_all(requests, isolated=isolated, **shared)
+    elif rate is None or burst is None or delay is None:
+        raise InputError("describe the flow with --rate, --burst and --delay, or name a CSV of flows with --requests")
+    else:
+        decisions = [load(result).admit(rate_bps=rate, burst_bytes=burst, delay_ns=delay, peak_bps=peak, **shared)]
+
+    print_warnings(dict.fromkeys(warning for each in decisions for warning in each.warnings))
+    if as_json:
+        said = [dataclasses.asdict(each) for each in decisions]
+        print_json(said[0] if requests is None else {"decisions": said})
+    elif requests is None:
+        _print_one(decisions[0])
+    else:
+        _print_all(decisions)
+    if not all(decisions):
+        raise typer.Exit(_REJECT if any(each.decision == "reject" for each in decisions) else _UNKNOWN)
+
+
+def _print_one(decision: "Decision") -> None:
+    print_paragraph(f"{decision.decision}: {decision.reason}")
+    print()
+    for name, figure in _figures(decision).items():
+        print(f"{name:<15}{figure}")
+
+
+def _print_all(decisions: Sequence["Decision"]) -> None:
+    lines = [
+        {"flow": each.name, "aggregate": each.aggregate, "decision": each.decision} | _figures(each)
+        for each in decisions
+    ]
+    print_table(list(lines[0]), [list(line.values()) for line in lines])
+    print()
+    for each in decisions:
+        if not each:
+            print_paragraph(f"{each.name}: {each.reason}")
+    admitted = [each for each in decisions if each]
+    said = f"Admitted {len(admitted):,} of {len(decisions):,}."
+    if extrapolated := sum(each.extrapolated for each in admitted):
+        said += f" Of those, {extrapolated:,} rest on extrapolation past what the trace showed."
+    if decisions[0].epsilon:
+        said += f" The bounds hold for all but {100 * decisions[0].epsilon:.3g} % of the packets (--epsilon)."
+    print_paragraph(said)
+
+
+def _figures(decision: "Decision") -> dict[str, Any]:
+    return {
+        "delay bound": format_duration(_known(decision.delay_bound_ns)),
+        "backlog bound": format_size(_known(decision.backlog_bound_bytes)),
+        "largest rate": format_rate(_rounded_down(decision.max_rate_bps)),
+    }
+
+
+def _known(bound: float) -> float | None:
+    return bound if math.isfinite(bound) else None
+
+
+def _rounded_down(rate_bps: float) -> int:
+    """To the four digits that are printed, so that asking for the printed rate succeeds."""
+    step = 10 ** max(len(str(int(rate_bps))) - 4, 0)
+    return int(rate_bps // step * step)

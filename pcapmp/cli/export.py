@@ -1,0 +1,36 @@
+"""pcapmp export"""
+
+from typing import Annotated
+
+import typer
+
+from pcapmp.cli.parameters import ResultFolder
+from pcapmp.text import printable
+
+EXAMPLES = (
+    "pcapmp export pcapmp-results -o aggregates.csv",
+    "pcapmp export pcapmp-results --table curves -o curves.csv",
+    "pcapmp export pcapmp-results --format saihu -o network.json",
+)
+
+
+def command(
+    result: ResultFolder,
+    output: Annotated[str, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")],
+    format: Annotated[
+        str | None, typer.Option("--format", metavar="FORMAT", help="csv, json or saihu (default: by the suffix).")
+    ] = None,
+    table: Annotated[
+        str | None,
+        typer.Option(
+            "--table",
+            metavar="NAME",
+            help="One of the result's tables, such as curves (default: aggregates for csv, with the curves for json).",
+        ),
+    ] = None,
+) -> None:
+    """Write a result as CSV, as JSON, or for the Saihu TSN tool."""
+    from pcapmp.result import load
+
+    load(result).export(output, format, table=table)
+    print(f"Saved {printable(output)}")
