@@ -1,0 +1,1 @@
+"""Probe traffic for `pcapmp scan` and `pcapmp chirp`: planned, then written to a file or sent."""
