@@ -8,6 +8,7 @@ import numpy as np
 from pcapmp.estimation.active.probes import Run
 
 _MOST_RANDOM_LOSS = 0.05  # more than this is taken for overload, even at the lowest rates
+_STALLED = 0.8  # of the rate at which the slower trains left
 
 
 class Load(NamedTuple):
@@ -17,6 +18,7 @@ class Load(NamedTuple):
     departure_rate_bps: float  # if overloaded, from when the queue had built up
     final_rate_bps: float  # at which its last quarter left
     overloaded: bool
+    drained: bool  # whatever queue it met or built was gone by its end
 
 
 def random_loss(runs: list[Run]) -> float:
@@ -40,16 +42,20 @@ def load_of(train: Run, rate_bps: float, usual_loss: float) -> Load:
     """A train overloads the path if it loses packets, or its delay is still growing at its end."""
     delivered = train.delivered()
     delay_ns, count = delivered.delay_ns, len(delivered)
-    final_bps = delivered[-max(count // 4, 5) :].departure_rate_bps() / (1 - usual_loss)
+    part, end = max(count // 8, 3), delivered[-max(count // 4, 5) :]
+    # Less one packet, since a shaper's timer may have let the first of them go late and the last on time.
+    final_bps = end.departure_rate_bps() * (1 - 1 / len(end)) / (1 - usual_loss)
     if is_lossy(train, usual_loss):
         first = max(int(train.lost.argmax()), count // 2)  # a buffer or a bucket hides the start
     else:
-        part = max(count // 8, 3)
         late_ns, middle_ns = np.median(delay_ns[-part:]), np.median(delay_ns[count // 2 - part // 2 :][:part])
-        if late_ns - middle_ns <= train.size * 8e9 / rate_bps + 2 * delay_noise_ns(delivered):
-            return Load(rate_bps, delivered.departure_rate_bps(), final_bps, False)
+        noise_ns = train.size * 8e9 / rate_bps + 2 * delay_noise_ns(delivered)
+        if late_ns - middle_ns <= noise_ns:
+            drained = bool(delay_ns[-part:].min() - delay_ns.min() <= noise_ns)
+            return Load(rate_bps, delivered.departure_rate_bps(), final_bps, False, drained)
         first = int(np.flatnonzero(delay_ns <= delay_ns.min() + (late_ns - delay_ns.min()) / 8)[-1])
-    return Load(rate_bps, delivered[min(first, count - 5) :].departure_rate_bps() / (1 - usual_loss), final_bps, True)
+    departure_bps = delivered[min(first, count - 5) :].departure_rate_bps() / (1 - usual_loss)
+    return Load(rate_bps, departure_bps, final_bps, True, False)
 
 
 def carried_trains(loads: list[Load]) -> int:
@@ -63,11 +69,21 @@ def sustainable_rate_bps(loads: list[Load], carried: int) -> float:
     The fastest carried train does not prove its rate: it may have met a lull in the cross traffic, or a token bucket
     may have paid for it. A bucket has run dry by the end of the faster trains, so their final rates are a cap.
     """
-    overloaded = [load for load in loads[carried:] if load.overloaded]
+    overloaded = _without_stalls([load for load in loads[carried:] if load.overloaded])
     if not overloaded:
         return math.inf
-    cap_bps = float(np.quantile([load.final_rate_bps for load in overloaded], 0.25))
+    cap_bps = float(np.quantile([min(load.final_rate_bps, load.departure_rate_bps) for load in overloaded], 0.25))
     return float(np.clip(_unused_capacity_bps(loads[:carried][-1:] + overloaded), cap_bps / 20, cap_bps))
+
+
+def _without_stalls(overloaded: list[Load]) -> list[Load]:
+    """No queue serves a faster train much more slowly. A host that stalled does, and that should cost only latency."""
+    departures_bps = [load.departure_rate_bps for load in overloaded]
+    return [
+        load
+        for number, load in enumerate(overloaded)
+        if not number or load.departure_rate_bps >= _STALLED * np.median(departures_bps[:number])
+    ]
 
 
 def _unused_capacity_bps(loads: list[Load]) -> float:

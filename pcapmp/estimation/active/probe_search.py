@@ -40,7 +40,7 @@ class Sweep(NamedTuple):
 def find_scans(packets: Run) -> Probes:
     """Each scan's trains, slowest first."""
     cuts = itertools.chain(_pauses(packets.sent_ns), _rate_steps(packets.sent_ns))
-    return _best(packets, cuts, _is_train, _scans)
+    return _best(packets, cuts, _is_train, lambda runs: _scans(_whole(runs)))
 
 
 def find_chirps(packets: Run) -> Probes:
@@ -137,9 +137,12 @@ def _keeps_to(run: Run, schedule_ns: NDArray[np.float64]) -> bool:
 
 
 def _whole(runs: list[Run]) -> list[Run]:
-    """Leaves out the scraps that a stall or the end of a capture cut off."""
-    longest = max(map(len, runs), default=0)
-    return [run for run in runs if len(run) >= 0.75 * min(longest, np.median([len(each) for each in runs]))]
+    """Leaves out the scraps that a stall or the end of a capture cut off: short in both packets and time."""
+    if not runs:
+        return runs
+    lengths = np.array([(len(run), np.ptp(run.sent_ns)) for run in runs])
+    usual = [np.quantile(measure, 0.5, weights=lengths[:, 0], method="inverted_cdf") for measure in lengths.T]
+    return list(itertools.compress(runs, (lengths >= 0.75 * np.array(usual)).any(axis=1)))
 
 
 def _scans(trains: list[Run]) -> Probes:

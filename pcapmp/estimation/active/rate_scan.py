@@ -66,7 +66,9 @@ def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
     loads = [overload.load_of(train, rate, usual_loss) for train, rate in zip(trains, rates_bps.tolist(), strict=True)]
     carried = overload.carried_trains(loads)
     stop = _stop(points, carried, options)
-    linear = min(stop.linear_trains, carried)
+    # A bulge from a queue that the train itself got rid of is a burst, of the cross traffic or of a stalled sender.
+    drained = max((count for count, load in enumerate(loads[:carried], 1) if load.drained), default=0)
+    linear = min(max(stop.linear_trains, drained), carried)
     sustained_bps = overload.sustainable_rate_bps(loads, carried)
     limit_bps = float(rates_bps[linear - 1]) if linear else min(sustained_bps, float(rates_bps[0]))
     used = points.first(len(trains) if options.criterion == "none" else max(linear, 1))
