@@ -65,7 +65,7 @@ def _mean_rates(curves: Cumulative, rows: Rows, figures: Figures, window_ns: int
     # n packets mark out only n − 1 intervals, so the group's last one is not counted.
     counted_bytes = curves.arrived[rows["stop"] - ~goes_on] - curves.arrived[rows["start"]]
     figures["span_ns"][filled] = until_ns - from_ns
-    figures["mean_rate_bps"][filled] = counted_bytes * 8e9 / np.maximum(until_ns - from_ns, 1)
+    figures["mean_rate_bps"][filled] = counted_bytes * 8e9 / np.where(until_ns > from_ns, until_ns - from_ns, np.inf)
 
 
 @kernel

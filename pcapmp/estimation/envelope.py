@@ -1,0 +1,33 @@
+"""The arrival envelope min_k (b_k + r_k·t), each b_k being the largest backlog of a server of rate r_k."""
+
+import numpy as np
+
+from pcapmp.estimation.rate_clock import BIT_NS_PER_BYTE, Served, read_clocks
+from pcapmp.estimation.rows import Rows
+from pcapmp.estimation.search import Floats
+from pcapmp.estimation.segments import Segments
+
+_TIMES_THE_MEAN = np.array([1, 1.03, 1.1, 1.3, 1.7, 2.5, 4, 8, 20, 100, 2000])
+_SHARES_OF_THE_GUARANTEE = np.array([0.6, 0.8, 0.92, 0.98, 1])  # where admission reads the envelope
+_FLOAT_ERROR = 1e-10
+
+
+def envelope(served: Served, rows: Rows, mean_bps: Floats, guaranteed_bps: Floats) -> Segments:
+    """Each row's own arrivals, whatever backlog it inherited. The last segment has the mean rate."""
+    rates_bps = np.hstack([mean_bps[:, None] * _TIMES_THE_MEAN, guaranteed_bps[:, None] * _SHARES_OF_THE_GUARANTEE])
+    rates_bps = np.sort(np.maximum(rates_bps, mean_bps[:, None]), axis=1)[:, ::-1]
+    own = rows.copy()
+    own["origin_ns"] = served.curves.arrival_ns[rows["start"]]
+    slopes = rates_bps / BIT_NS_PER_BYTE
+    bursts = read_clocks(served, own, rates_bps).longest_ns * slopes
+
+    # Every line touches the arrivals' concave hull, so each takes over where it crosses the one before.
+    slower = -np.diff(slopes)
+    crossing_ns = np.divide(np.diff(bursts), slower, out=np.full(slower.shape, np.inf), where=slower > 0)
+    t_ns = np.floor(np.maximum(np.pad(crossing_ns, ((0, 0), (1, 0))), 0))
+    t_ns = np.minimum.accumulate(t_ns[:, ::-1], axis=1)[:, ::-1]
+    kept = t_ns < np.pad(t_ns[:, 1:], ((0, 0), (0, 1)), constant_values=np.inf)
+    t_ns[~kept] = 0
+    start_bytes = bursts + slopes * t_ns
+    start_bytes = np.ceil(start_bytes - np.minimum(start_bytes * _FLOAT_ERROR, 1e-3))
+    return Segments(t_ns.astype(np.int64), start_bytes.astype(np.int64), rates_bps, kept)

@@ -1,0 +1,134 @@
+"""Passive estimation: the figures, the three curves and the verdict of every group and window."""
+
+import functools
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pcapmp.estimation.cumulative import Cumulative, cumulate
+from pcapmp.estimation.deconvolution import deconvolve
+from pcapmp.estimation.envelope import envelope
+from pcapmp.estimation.estimates import Estimates
+from pcapmp.estimation.figures import Figures, count_unmatched, row_figures
+from pcapmp.estimation.guarantee import INSUFFICIENT, VERDICTS, Guarantees, guarantees
+from pcapmp.estimation.lags import chosen_lags, default_lags, lags_per_row
+from pcapmp.estimation.rate_clock import Served
+from pcapmp.estimation.rows import Rows, batches, split_rows
+from pcapmp.estimation.search import Flags, Integers
+from pcapmp.estimation.segments import Segments, segment_table, staircase
+from pcapmp.estimation.timeline import bins_per_row, timeline
+from pcapmp.matching.traces import FATES, Traces, Unmatched
+from pcapmp.options import EstimationOptions
+from pcapmp.workspace import Workspace
+
+FEWEST_PACKETS = 20
+_MOST_CHARTED_ROWS = 50_000
+
+
+class _Part(NamedTuple):
+    """A batch's lines of each table."""
+
+    rows: pa.Table
+    segments: pa.Table
+    timeline: pa.Table
+    latencies: pa.Table
+
+
+def estimate(traces: Traces, unmatched: Unmatched, options: EstimationOptions, workspace: Workspace) -> Estimates:
+    """Works through the rows in batches, on all cores."""
+    workspace.progress("Estimating", 0, len(traces.size))
+    curves = cumulate(traces, workspace)
+    rows = split_rows(traces, unmatched, curves, options.window_ns)
+    parts = []
+    pool, helpers = ThreadPoolExecutor(workspace.threads), ThreadPoolExecutor(workspace.threads)
+    try:
+        job = _Job(traces, unmatched, curves, rows, options, workspace, helpers)
+        runs = batches(rows)
+        for run, part in zip(runs, pool.map(job.estimate, runs), strict=True):
+            parts.append(part)
+            workspace.progress("Estimating", int(rows["stop"][run].max(initial=0)), len(traces.size))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        helpers.shutdown(cancel_futures=True)
+    whole = _Part(*(pa.concat_tables(tables) for tables in zip(*parts, strict=True)))
+    return Estimates(whole.rows, whole.segments, {"timeline": whole.timeline, "latencies": whole.latencies})
+
+
+@dataclass(frozen=True)
+class _Job:
+    traces: Traces
+    unmatched: Unmatched
+    curves: Cumulative
+    rows: Rows
+    options: EstimationOptions
+    workspace: Workspace
+    helpers: Executor  # for what does not wait on the guarantee, so that one large row keeps several cores busy
+
+    @functools.cached_property
+    def lag_count(self) -> int:
+        return lags_per_row(self.options, int((self.rows["stop"] - self.rows["start"] >= FEWEST_PACKETS).sum()))
+
+    def estimate(self, run: slice) -> _Part:
+        rows, bins = self.rows[run], bins_per_row(len(self.rows))
+        over_time = self.helpers.submit(timeline, self.traces, self.unmatched, self.curves, rows, bins)
+        figures = row_figures(self.traces, self.curves, rows, self.options.epsilon, self.options.window_ns)
+        count_unmatched(self.unmatched, self.curves, rows, figures)
+        # Packets that all bear one timestamp have no rate.
+        enough = (figures["packets"] >= FEWEST_PACKETS) & (figures["mean_rate_bps"] > 0)
+        numbers, judged, their = run.start + np.flatnonzero(enough), rows[enough], figures[enough]
+
+        deconvolved: Future[Segments] = self.helpers.submit(self._deconvolve, judged, their)
+        served = Served(self.curves, self.traces.departure_ns)
+        found = guarantees(served, judged, their, max(self.traces.resolution_ns, 1), self.workspace)
+        arrivals = envelope(served, judged, their["mean_rate_bps"], found.rate_bps)
+
+        bins_table, backlog_bytes = over_time.result()
+        return _Part(
+            rows=self._row_table(rows, figures, backlog_bytes, enough, found),
+            segments=segment_table(numbers, (deconvolved.result(), found.segments, arrivals)),
+            timeline=bins_table.set_column(0, "row", pa.array(bins_table["row"].to_numpy() + run.start)),
+            latencies=_latencies(numbers, found).slice(0, None if len(self.rows) <= _MOST_CHARTED_ROWS else 0),
+        )
+
+    def _deconvolve(self, rows: Rows, figures: Figures) -> Segments:
+        if self.options.lags_ns is None:
+            lags_ns = default_lags(self.curves, rows, figures, self.lag_count, self.options.horizon_ns)
+        else:
+            lags_ns = np.broadcast_to(chosen_lags(self.options), (len(rows), self.lag_count))
+        return staircase(lags_ns, deconvolve(self.curves, rows, lags_ns, self.workspace))
+
+    def _row_table(
+        self, rows: Rows, figures: Figures, backlog_bytes: Integers, enough: Flags, found: Guarantees
+    ) -> pa.Table:
+        def column(name: str, known: Flags | None = None) -> pa.Array:
+            return pa.array(figures[name].copy(), mask=None if known is None else ~known)
+
+        some = figures["packets"] > 0
+        verdict = np.full(len(rows), INSUFFICIENT)
+        verdict[enough] = found.verdict
+        place = pa.array(np.cumsum(enough) - 1, mask=~enough)
+        whole = np.full(len(rows), self.options.window_ns is None)
+        return pa.table(
+            {
+                "group": rows["group"].copy(),
+                "window_start_ns": pa.array(rows["window_start_ns"].copy(), mask=whole),
+                **{name: column(name) for name in ("packets", "bytes", *FATES, "reordered")},
+                **{f"delay_{name}_ns": column(f"delay_{name}_ns", some) for name in ("min", "p50", "p99", "max")},
+                "backlog_max_bytes": pa.array(backlog_bytes, mask=~some),
+                "mean_rate_bps": column("mean_rate_bps", figures["span_ns"] > 0),
+                "verdict": pa.array(VERDICTS).take(verdict),
+                "rate_bps": pa.array(found.rate_bps).take(place),
+                "latency_ns": pa.array(found.latency_ns).take(place),
+                "evidence_ns": column("evidence_ns", enough),
+                "packet_max_bytes": column("packet_max_bytes", some),
+                "buffer_bytes": pa.array(backlog_bytes, mask=~some | (figures["overflows"] == 0)),
+            }
+        )
+
+
+def _latencies(numbers: Integers, found: Guarantees) -> pa.Table:
+    row = np.repeat(numbers, found.charted_bps.shape[1])
+    return pa.table({"row": row, "rate_bps": found.charted_bps.ravel(), "latency_ns": found.charted_ns.ravel()})
