@@ -181,8 +181,9 @@ def _feeds(before: _Hop, hop: _Hop) -> bool:
     if (one.inputs, one.first_ns) == (other.inputs, other.first_ns):
         return False  # one measurement, standing in for two hops
     left, entered = before.total("packets"), hop.total("packets") + hop.total("lost")
-    shares_capture = bool(set(one.inputs) & set(other.inputs))
-    return abs(entered - left) <= _SAME_COUNT * left if shares_capture else entered == left
+    if set(one.inputs) & set(other.inputs):
+        return abs(entered - left) <= _SAME_COUNT * left
+    return entered == left and (hop.total("lost") > 0 or hop.total("bytes") == before.total("bytes"))
 
 
 def _in_turn(envelopes: list[Curve]) -> Curve:
@@ -209,7 +210,7 @@ def _labelled(segments: pa.Table, labels: Row) -> pa.Table:
 def _options(tables: Sequence[ResultTables]) -> dict[str, Any]:
     """What `validate` needs to read captures from the two ends. A packet may be late at any hop, so epsilons add up."""
     stored = [each.provenance.options for each in tables]
-    options = {name: stored[0][name] for name in ("by", "where", "outer", "keys") if name in stored[0]}
+    options = {name: value for name, value in stored[0].items() if name in ("by", "where", "outer", "keys")}
     if overheads := [each["overhead_bytes"] for each in stored if "overhead_bytes" in each]:
         options["overhead_bytes"] = max(overheads)
     options["epsilon"] = sum(each.get("epsilon") or 0.0 for each in stored)

@@ -7,7 +7,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pcapmp.errors import InputError
@@ -38,6 +38,7 @@ class Row:
     line: int
     cells: dict[str, str]
     units: dict[str, str]  # where the header gives one, as in "rate (Mbit/s)" or "rate_mbps"
+    separator: str = ","
 
 
 def read_rows(path: StrPath, required: Columns, optional: Columns = ()) -> list[Row]:
@@ -60,7 +61,7 @@ def parse_rows(content: bytes, name: str, required: Columns, optional: Columns =
             columns = [_column(cell, known) for cell in header]
             if set(needed.values()) <= {column for column, _ in columns}:
                 _check_header(header, columns, name)
-                return list(_rows(records, header, known, name))
+                return [replace(row, separator=separator) for row in _rows(records, header, known, name)]
     wanted = ", ".join(dict.fromkeys(needed.values()))
     raise InputError(f"{name}: found no header row with the columns {wanted}")
 

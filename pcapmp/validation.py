@@ -58,9 +58,7 @@ def validate(
     rows = list(_checked_groups(matched, services, workspace))
     if not rows:
         found = ", ".join(map(repr, list(dict.fromkeys(matched.groups["aggregate"].to_pylist()))[:3]))
-        raise InputError(
-            f"nothing to check: the result has no guarantee for the aggregates and directions of these captures ({found})"
-        )
+        raise InputError(f"nothing to check: the result has no guarantee for the traffic in these captures ({found})")
     return _summary(rows, matched, next(iter(services.values())))
 
 
@@ -69,8 +67,8 @@ def _match_options(tables: ResultTables, egress: StrPath | None, keys: Mapping[s
     if len(tables.provenance.inputs) == 1 and egress is not None:  # they told the two points of one file apart
         stored |= {"ingress_interface": None, "egress_interface": None}
     names = [field.name for field in dataclasses.fields(MatchOptions)]
-    values = {name: stored[name] for name in names if name in stored}
-    return MatchOptions(**values | {"by": tuple(stored.get("by") or ()), "keys": dict(keys)})
+    stored |= {"by": tuple(stored.get("by") or ()), "keys": dict(keys)}
+    return MatchOptions(**{name: stored[name] for name in names if name in stored})
 
 
 def _checked_groups(

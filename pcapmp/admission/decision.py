@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from pcapmp.admission import reasons
 from pcapmp.admission.bounds import Bounds, bounds_of
@@ -77,7 +77,7 @@ def decide(service: Service, request: Request, options: AdmissionOptions, admitt
     """The flow must meet its target in every window, beside the flows already `admitted`."""
     labels = {name: service.rows[0][name] for name in ("aggregate", "direction")}
     warnings = reasons.warnings(service, request, options.alone)
-    common = labels | {"name": request.name, "epsilon": service.epsilon, "warnings": warnings}
+    common: dict[str, Any] = labels | {"name": request.name, "epsilon": service.epsilon, "warnings": warnings}
     if not service.windows:
         return Decision(decision="unknown", reason=reasons.no_curves(service), **common)
 

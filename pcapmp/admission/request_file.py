@@ -26,6 +26,7 @@ _PARSERS: dict[str, Callable[[Any], float]] = {
     "delay": parse_duration,
     "peak": parse_rate,
 }
+_POINT_AND_THREE_DIGITS = re.compile(r"[1-9]\d{0,2}\.\d{3}(?!\d)")
 _NO_VALUE = ("", "-", "n/a", "na", "none", "null")
 
 
@@ -65,6 +66,8 @@ def _amount(row: Row, column: str) -> float:
     if not cell:
         raise InputError(f"the {column} is missing")
     bare = cell[-1].isdigit()
-    if column == "burst" and bare and unit.lower() in ("", "b", "byte", "bytes") and re.fullmatch(r"\d+\.\d{3}", cell):
-        raise InputError(f"burst: {cell!r} is ambiguous: write whole bytes, with no thousands separator")
+    in_bytes = column == "burst" and bare and unit.lower() in ("", "b", "byte", "bytes")
+    # Spreadsheets separate cells by something else where the comma is the decimal mark, and there 1.500 is 1500.
+    if _POINT_AND_THREE_DIGITS.match(cell) and (in_bytes or row.separator != ","):
+        raise InputError(f"{column}: {cell!r} is ambiguous: write no thousands separator, and not three decimals")
     return quantity(column, f"{cell} {unit}".strip() if bare else cell, _PARSERS[column])

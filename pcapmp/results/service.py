@@ -1,6 +1,5 @@
 """What a result shows of one aggregate's service, in the form that decisions, chains and exports build on."""
 
-import dataclasses
 import functools
 import math
 import weakref
@@ -55,8 +54,7 @@ class Window:
     @property
     def policed(self) -> bool:
         """Whether the path dropped many packets though nothing was waiting."""
-        lost = self.row["lost"] or 0
-        return bool(self.row["buffer_bytes"] is None and lost > max(_POLICED_LOSS * self.row["packets"], 2))
+        return _is_policed(self.row)
 
 
 @dataclass(frozen=True)
@@ -108,6 +106,7 @@ def service_of(
     key = (aggregate, direction, window_start_ns)
     if key not in known:
         rows = tables.select(aggregate, direction)
+        _share_the_buffer(rows)
         transit_ns = min((row["delay_min_ns"] for row in rows if row["delay_min_ns"] is not None), default=0)
         known[key] = _service(tables, _chosen(rows, window_start_ns), transit_ns)
     return known[key]
@@ -135,7 +134,7 @@ def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
     full_size_bytes = _ETHERNET_MTU_BYTES + options.get("overhead_bytes", MatchOptions.overhead_bytes)
     return Service(
         rows=rows,
-        windows=_sharing_the_buffer(windows),
+        windows=windows,
         outage=next((row for row in thin if (row["lost"] or 0) > max(row["packets"] or 0, 2)), None),
         stall_ns=max((_stall_ns(row, windows) for row in thin), default=0),
         smallest_delay_ns=_smallest_delay_ns(tables, rows[0]["direction"]),
@@ -155,17 +154,16 @@ def _window(tables: ResultTables, row: Row, transit_ns: int, epsilon: float) -> 
     return Window(row, guarantee, envelope, transit_ns, math.ceil(overtaking_ns))
 
 
-def _sharing_the_buffer(windows: list[Window]) -> list[Window]:
+def _is_policed(row: Row) -> bool:
+    return bool(row["buffer_bytes"] is None and (row["lost"] or 0) > max(_POLICED_LOSS * (row["packets"] or 0), 2))
+
+
+def _share_the_buffer(rows: list[Row]) -> None:
     """A buffer that overflowed in one window is no larger in the others, unless they carried more."""
-    known = [each.row["buffer_bytes"] for each in windows if each.row["buffer_bytes"] is not None]
-    if not known:
-        return windows
-    return [
-        dataclasses.replace(each, row=each.row | {"buffer_bytes": max(min(known), each.row["backlog_max_bytes"])})
-        if each.row["buffer_bytes"] is None and not each.policed
-        else each
-        for each in windows
-    ]
+    smallest_bytes = min((row["buffer_bytes"] for row in rows if row["buffer_bytes"] is not None), default=None)
+    for row in rows:
+        if smallest_bytes is not None and row["buffer_bytes"] is None and not _is_policed(row):
+            row["buffer_bytes"] = max(smallest_bytes, row["backlog_max_bytes"] or 0)
 
 
 def _stall_ns(row: Row, windows: list[Window]) -> int:
