@@ -48,3 +48,6 @@ FLOW = np.dtype(
     ],
     align=True,
 )
+
+DIGEST_BYTES = 64  # the most payload that a digest covers
+HEADERS_CUT = -1  # as `digest_bytes`: of the transport header, cover only TCP's sequence number

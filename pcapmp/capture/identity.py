@@ -1,0 +1,127 @@
+"""The innermost packet's ports, payload and digest. records.PACKET says what a digest covers."""
+
+from pcapmp.capture.frames import ARP, PPP_CONTROL
+from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, SHORT_DIGEST, TCP_SEGMENT
+from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little64, mix
+from pcapmp.compiled import subroutine
+
+_ICMP, _TCP, _UDP, _DCCP, _ICMPV6, _SCTP, _UDP_LITE = 1, 6, 17, 33, 58, 132, 136
+_PTP_EVENT_PORT, _PTP_GENERAL_PORT = 319, 320
+_PTP, _GOOSE, _SAMPLED_VALUES, _ETHERCAT = 0x88F7, 0x88B8, 0x88BA, 0x88A4
+_RARP, _SLARP_AND_CDP, _PAUSE, _SLOW_PROTOCOLS, _EAPOL, _LLDP, _LOOP_TEST = (
+    0x8035,
+    0x2000,
+    0x8808,
+    0x8809,
+    0x888E,
+    0x88CC,
+    0x9000,
+)
+_PADDED_BYTES = 46  # the payload of the shortest Ethernet frame
+
+
+@subroutine
+def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, digest_bytes: int) -> None:
+    """The cursor stands after the IP headers."""
+    at, proto = cursor["at"], flow["proto"]
+    left, length = cursor["end"] - at, cursor["wire_end"] - at
+    header_bytes = needed = sequence = fields = flags = 0
+    covered, src_port, dst_port = DIGEST_BYTES, -1, -1
+    if cursor["offset"]:
+        proto = 0  # IPv6 may name an extension header here
+    elif proto == _ICMP or proto == _ICMPV6:
+        header_bytes = needed = 8
+        if left >= 8:
+            kind, fields = byte(data, at), big16(data, at) << 16 | big16(data, at + 6)
+            if kind < 128 if proto == _ICMPV6 else 3 <= kind <= 5 or 11 <= kind <= 12:
+                covered = 0  # an error quotes a packet, and NAT rewrites the quotation
+            if proto == _ICMPV6 and (130 <= kind <= 137 or kind == 143):
+                flow["local"] = True
+    elif proto == _UDP or proto == _TCP or proto == _SCTP or proto == _UDP_LITE or proto == _DCCP:
+        header_bytes = 20 if proto == _TCP else 12 if proto == _SCTP else 8
+        if left >= 4:
+            src_port, dst_port = big16(data, at), big16(data, at + 2)
+        if proto == _TCP:
+            needed = 14
+            if left >= 8:
+                sequence = big32(data, at + 4)
+            if left >= 14:
+                header_bytes, flags = max(20, byte(data, at + 12) >> 4 << 2), TCP_SEGMENT
+                fields = big32(data, at + 8) << 8 | byte(data, at + 13) & 0x3F  # without ECN's flags
+
+    payload_bytes = max(length - header_bytes, 0)
+    stated_bytes = length if cursor["fragment"] else payload_bytes
+    covered, kept = min(covered, payload_bytes), max(left - header_bytes, 0)
+    cursor["kept"] = kept if kept < covered else DIGEST_BYTES
+    if left < min(needed, length):
+        cursor["kept"] = HEADERS_CUT
+    digest = mix(proto << 32 | cursor["offset"], sequence << 8)
+    if cursor["kept"] == HEADERS_CUT or digest_bytes == HEADERS_CUT:
+        digest = mix(digest, length)
+    else:
+        digest = mix(mix(digest, fields), stated_bytes)
+    if cursor["kept"] < digest_bytes:
+        flags |= SHORT_DIGEST
+    else:
+        is_ptp = proto == _UDP and _PTP_EVENT_PORT <= dst_port <= _PTP_GENERAL_PORT
+        digest = _absorb(data, at + header_bytes, min(covered, digest_bytes), digest, is_ptp)
+    if cursor["fragment"]:
+        sequence, flags = cursor["offset"], flags & SHORT_DIGEST | cursor["fragment"]
+    flow["src_port"], flow["dst_port"] = src_port, dst_port
+    packet["digest"], packet["sequence"], packet["payload_bytes"], packet["flags"] = (
+        digest,
+        sequence,
+        stated_bytes,
+        flags,
+    )
+
+
+@subroutine
+def identify_other(data: Bytes, cursor: Record, flow: Record, packet: Record, digest_bytes: int) -> None:
+    """A packet that is not IP. The cursor stands after its EtherType."""
+    at, ethertype = cursor["at"], flow["ethertype"]
+    left, length = max(cursor["end"] - at, 0), max(cursor["wire_end"] - at, 0)
+    stated = 0
+    if left >= 6:
+        if ethertype == _PTP or ethertype == _GOOSE or ethertype == _SAMPLED_VALUES:
+            stated = big16(data, at + 2)
+        elif ethertype == ARP:
+            stated = 8 + 2 * (byte(data, at + 4) + byte(data, at + 5))
+        elif ethertype == _ETHERCAT:
+            stated = 2 + (little16(data, at) & 0x7FF)
+    if 0 < stated <= length:
+        length, covered = stated, min(stated, DIGEST_BYTES)
+    else:
+        # Only one point may see padding or an FCS. Padding is zeros, which add nothing to a digest.
+        covered = min(length, _PADDED_BYTES)
+    cursor["kept"] = left if left < covered else DIGEST_BYTES
+    digest = mix(ethertype, 1 << 62)
+    packet["flags"] = SHORT_DIGEST
+    if cursor["kept"] >= digest_bytes:
+        packet["flags"] = 0
+        digest = _absorb(data, at, min(covered, digest_bytes), digest, ethertype == _PTP)
+    packet["digest"], packet["size"], packet["payload_bytes"] = digest, length, length
+    packet["sequence"], packet["ip_id"], packet["ttl"] = 0, 0, 0
+    flow["src_port"], flow["dst_port"], flow["proto"], flow["dscp"] = -1, -1, -1, -1
+    flow["local"] = (
+        flow["dst_low"] >> 4 == 0x0180C200000  # bridges do not forward these addresses
+        or ethertype
+        in (-1, ARP, _RARP, _SLARP_AND_CDP, _PAUSE, _SLOW_PROTOCOLS, PPP_CONTROL, _EAPOL, _LLDP, _LOOP_TEST)
+    )
+
+
+@subroutine
+def _absorb(data: Bytes, at: int, count: int, digest: int, is_ptp: bool) -> int:
+    """Takes `count` bytes into the digest. Zeros at their end make no difference."""
+    for offset in range(0, count, 8):
+        if offset + 8 <= count:
+            word = little64(data, at + offset)
+        else:
+            word = 0
+            for index in range(count - 1, offset - 1, -1):
+                word = word << 8 | byte(data, at + index)
+        if is_ptp and (offset == 8 or offset == 16):  # transparent clocks rewrite bytes 8 to 19
+            word = 0 if offset == 8 else word >> 32
+        if word:
+            digest = mix(mix(digest, offset), word)
+    return digest

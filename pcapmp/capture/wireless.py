@@ -1,0 +1,63 @@
+"""IEEE 802.11, and the radiotap header that monitors put before it."""
+
+from pcapmp.capture.frames import AGGREGATED, CUT, ENCRYPTED, LLC, MALFORMED, NO_DATA
+from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little32
+from pcapmp.compiled import subroutine
+
+_HAS_FCS, _PADDED, _BAD_FCS = 0x10, 0x20, 0x40
+_TO_DS, _FROM_DS, _MORE_FRAGMENTS, _PROTECTED, _HAS_HT_CONTROL = 1, 2, 4, 0x40, 0x80
+
+
+@subroutine
+def radiotap(data: Bytes, frame: Record) -> int:
+    start = frame["start"]
+    if start + 8 > frame["end"] or start + little16(data, start + 2) > frame["end"]:
+        return CUT
+    length, present, offset, flags = little16(data, start + 2), little32(data, start + 4), 8, 0
+    if byte(data, start) != 0 or length < 8:
+        return MALFORMED
+    while offset + 4 <= length and byte(data, start + offset - 1) & 0x80:  # another word of presence bits
+        offset += 4
+    if present & 1:  # the timer comes first, aligned to its eight bytes
+        offset += -offset % 8 + 8
+    if present & 2 and offset < length:
+        flags = byte(data, start + offset)
+    if flags & _BAD_FCS:
+        return MALFORMED
+    if flags & _HAS_FCS:
+        frame["wire_end"] -= 4
+    frame["start"] += length
+    return wlan(data, frame, flags & _PADDED != 0)
+
+
+@subroutine
+def wlan(data: Bytes, frame: Record, padded: bool) -> int:
+    start = frame["start"]
+    if start + 2 > frame["end"]:
+        return CUT
+    kind, flags = byte(data, start), byte(data, start + 1)
+    if kind & 0x4F != 0x08:  # management, control, or data of a subtype without a body
+        return NO_DATA
+    if flags & _PROTECTED:
+        return ENCRYPTED
+    four_addresses = flags & _TO_DS and flags & _FROM_DS
+    qos = start + (30 if four_addresses else 24)
+    at = qos + (0 if not kind & 0x80 else 6 if flags & _HAS_HT_CONTROL else 2)
+    if padded:
+        at += (start - at) % 4
+    if at + 8 > frame["end"]:
+        return CUT
+    if flags & _MORE_FRAGMENTS or byte(data, start + 22) & 15:
+        return AGGREGATED
+    destination = start + (16 if flags & _TO_DS else 4)
+    source = start + (24 if four_addresses else 16 if flags & _FROM_DS else 10)
+    if kind & 0x80 and byte(data, qos) & 0x80:  # an A-MSDU, which often holds a single packet
+        if at + 14 > frame["end"]:
+            return CUT
+        destination, source, at = at, at + 6, at + 14
+        if frame["wire_end"] - at - big16(data, at - 2) > 14:
+            return AGGREGATED
+    frame["src_mac"] = big16(data, source) << 32 | big32(data, source + 2)
+    frame["dst_mac"] = big16(data, destination) << 32 | big32(data, destination + 2)
+    frame["start"] = at
+    return LLC
