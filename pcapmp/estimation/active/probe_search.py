@@ -21,6 +21,7 @@ _NARROWEST_SCAN = 1.1  # its fastest rate over its slowest
 _NARROWEST_CHIRP = 2.0
 _LEAST_EXPLAINED = 0.5  # of the packets of that size: a few pieces of any traffic look like probes by chance
 _SAMPLED_PIECES = 32
+_LONGEST_FRAME_NS = 90_000_000  # two frames of film, which may be taken for one train
 
 Cuts = NDArray[np.intp]  # the first packet of every piece but the first
 Probes = list[list[Run]]
@@ -185,7 +186,12 @@ def _is_scan(trains: list[Run]) -> bool:
     if len(distinct) < FEWEST_RATES or distinct[-1] < _NARROWEST_SCAN * distinct[0]:
         return False
     lengths = np.array([len(train) for train in trains])
-    return any(
-        np.average(np.abs(measure / np.quantile(measure, 0.75, method="higher") - 1) <= 0.15, weights=lengths) >= 0.7
-        for measure in (lengths, lengths / rates_bps)
-    )
+    durations_ns = np.array([np.ptp(train.sent_ns) for train in trains])
+    # The frames of a video also last equally long, and a few in a row may grow by chance.
+    unlike_video = np.median(durations_ns) > _LONGEST_FRAME_NS or len(distinct) >= 2 * FEWEST_RATES
+    return _mostly_alike(lengths, lengths) or bool(unlike_video and _mostly_alike(durations_ns, lengths))
+
+
+def _mostly_alike(values: NDArray[np.int64], weights: NDArray[np.int64]) -> bool:
+    usual = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    return bool(np.average(np.abs(values / usual - 1) <= 0.08, weights=weights) >= 0.7)
