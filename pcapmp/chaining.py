@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from pcapmp.errors import InputError, Notice
 from pcapmp.minplus import Curve, convolve, minimum
+from pcapmp.minplus.concave import in_turn
 from pcapmp.minplus.curve import pieces_of
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
 from pcapmp.results.provenance import Provenance
@@ -159,7 +160,8 @@ def _segments(hops: list[_Hop], stretches: list[_Hop]) -> dict[str, pa.Table]:
             first = _thinned(convolve(first, estimate))
         segments["estimate"] = segments_of(first)
     segments["guarantee"] = segments_of(convolve(*(hop.service.guarantee() for hop in hops)))
-    segments["envelope"] = segments_of(_in_turn([hop.service.envelope() for hop in stretches]), round_up=True)
+    # A flow may wait behind each hop's own burst, but at one hop at a time.
+    segments["envelope"] = segments_of(in_turn([hop.service.envelope() for hop in stretches]), round_up=True)
     return segments
 
 
@@ -184,20 +186,6 @@ def _feeds(before: _Hop, hop: _Hop) -> bool:
     if set(one.inputs) & set(other.inputs):
         return abs(entered - left) <= _SAME_COUNT * left
     return entered == left and (hop.total("lost") > 0 or hop.total("bytes") == before.total("bytes"))
-
-
-def _in_turn(envelopes: list[Curve]) -> Curve:
-    """sup over s of α₁(s) + α₂(t − s): a flow may wait behind each hop's burst, but at one hop at a time.
-
-    For concave curves that is their segments, steepest first, up to the highest of their final rates.
-    """
-    final_bps = max(each.rate_bps[-1] for each in envelopes)
-    lengths_ns = np.concatenate([np.diff(each.t_ns) for each in envelopes])
-    rates_bps = np.concatenate([each.rate_bps[:-1] for each in envelopes])
-    order = np.argsort(-rates_bps)[: np.count_nonzero(rates_bps > final_bps)]
-    rises = lengths_ns[order] * rates_bps[order] / BPS_PER_BYTE_PER_NS
-    values = np.cumsum(np.append(sum(each.bytes[0] for each in envelopes), rises))
-    return Curve(np.cumsum(np.append(0.0, lengths_ns[order])), values, np.append(rates_bps[order], final_bps))
 
 
 def _labelled(segments: pa.Table, labels: Row) -> pa.Table:

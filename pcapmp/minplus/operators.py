@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -49,23 +48,6 @@ def convex_hull(curve: Curve) -> Curve:
     if pieces.final_rate_bps == math.inf:
         values[-1] = math.inf
     return Curve(*tidy(times, values, np.append(rates[1:], pieces.rate_bps[-1])))
-
-
-def concave_cover(curves: Sequence[Curve]) -> Curve:
-    """The smallest curve that is concave for t > 0 and nowhere below any of these, which are finite."""
-    every = [pieces_of(curve) for curve in curves]
-    final_bps = max(each.final_rate_bps for each in every)
-    tops: dict[float, float] = {}
-    for each in every:
-        for t_ns, value in zip(each.t_ns.tolist(), np.maximum(each.before(), each.bytes).tolist(), strict=True):
-            tops[t_ns] = max(value, tops.get(t_ns, 0.0))
-    hull = [(0.0, tops.pop(0.0), math.inf)]  # each corner, with the rate that leads to it
-    for t_ns, value in sorted(tops.items()):
-        while (rate_bps := (value - hull[-1][1]) * BPS_PER_BYTE_PER_NS / (t_ns - hull[-1][0])) >= hull[-1][2]:
-            hull.pop()
-        hull.append((t_ns, value, rate_bps))
-    times, values, rates = np.array([corner for corner in hull if corner[2] > final_bps]).T
-    return Curve(times, values, np.append(rates[1:], final_bps))
 
 
 def legendre_transform(curve: Curve) -> Curve:

@@ -19,7 +19,7 @@ from pcapmp.minplus import (
     rate_latency,
     token_bucket,
 )
-from pcapmp.minplus.operators import concave_cover
+from pcapmp.minplus.concave import concave_cover, in_turn
 from tests.support.curves import TIMES, UNIT_RATE, assert_same, is_below, lower, random_curve
 
 SEEDS = range(40)
@@ -123,6 +123,16 @@ def test_the_concave_cover_is_concave_and_touches(seed):
     assert all(is_below(curve, cover) for curve in curves)
     assert np.all(np.diff(cover.rate_bps) < 0)
     assert cover.bytes.tolist() == np.max([curve(cover.t_ns) for curve in curves], axis=0).tolist()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_envelopes_in_turn_equal_brute_force(seed):
+    random = np.random.default_rng(seed)
+    f, g = (concave_cover([random_curve(random)]) for _ in range(2))
+    splits = [np.r_[np.arange(t), t - np.arange(t)] for t in TIMES]
+    np.testing.assert_allclose(
+        in_turn([f, g])(TIMES), [max(f(s) + g(t - s)) for t, s in zip(TIMES, splits, strict=True)]
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
