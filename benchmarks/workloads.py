@@ -1,8 +1,10 @@
 """Capture pairs of any length for the speed benchmark: traffic through a 1 Gbit/s link with 2 ms of delay."""
 
+import gzip
 import struct
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -107,8 +109,11 @@ class Workload:
         octets = rows.view(np.uint8)
         return octets[np.arange(octets.shape[1]) < length[:, None]]
 
-    def _open(self, path: Path) -> pa.NativeFile:
-        file = pa.output_stream(path, compression=self.compression)
+    def _open(self, path: Path) -> BinaryIO:
+        if self.compression == "gzip":  # Arrow's writer knows only the slowest level
+            file = gzip.open(path, "wb", compresslevel=1)  # noqa: SIM115
+        else:
+            file = pa.output_stream(path, compression=self.compression)
         if self.pcapng:
             file.write(struct.pack("<IIIHHqI", 0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28))
             file.write(struct.pack("<IIHHIHHB7xI", 1, 32, 1, 0, self._stored_bytes, 9, 1, 9, 32))
