@@ -18,8 +18,8 @@ from pcapmp.capture.frames import (
     NO_TIME,
 )
 from pcapmp.capture.records import INCOMING, OUTGOING
-from pcapmp.capture.words import Bytes, Record, big16, big32, little16, little32
-from pcapmp.compiled import kernel, subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, little16, little32, step
+from pcapmp.compiled import kernel
 
 SECTION_BLOCK, INTERFACE_BLOCK, STATISTICS_BLOCK = 0x0A0D0D0A, 1, 5
 PACKET_BLOCKS = _OBSOLETE_BLOCK, _SIMPLE_BLOCK, _ENHANCED_BLOCK = 2, 3, 6
@@ -49,14 +49,14 @@ def find_frames(
         trailer = at + length - 4
         if trailer + 4 > len(data):
             return count, at, NEEDS_BYTES
-        if kind == INTERFACE_BLOCK or kind == STATISTICS_BLOCK or _word(data, trailer, big) != length:  # noqa: SIM109
+        if kind == INTERFACE_BLOCK or kind == STATISTICS_BLOCK or _word(data, trailer, big) != length:
             return count, at, NEEDS_ATTENTION
         if kind == _SIMPLE_BLOCK:
             if length < 16 or len(descriptions) == 0:
                 return count, at, NEEDS_ATTENTION
             interface, start, original = 0, at + 12, _word(data, at + 8, big)
             captured = min(original, trailer - start, descriptions[0]["snap_bytes"] or original)
-        elif kind == _ENHANCED_BLOCK or kind == _OBSOLETE_BLOCK:  # noqa: SIM109
+        elif kind == _ENHANCED_BLOCK or kind == _OBSOLETE_BLOCK:
             if length < 32:
                 return count, at, NEEDS_ATTENTION
             interface = _word(data, at + 8, big) if kind == _ENHANCED_BLOCK else _half(data, at + 8, big)
@@ -87,17 +87,17 @@ def find_frames(
     return count, at, BATCH_FULL
 
 
-@subroutine
+@step
 def _half(data: Bytes, at: int, big_endian: bool) -> int:
     return big16(data, at) if big_endian else little16(data, at)
 
 
-@subroutine
+@step
 def _word(data: Bytes, at: int, big_endian: bool) -> int:
     return big32(data, at) if big_endian else little32(data, at)
 
 
-@subroutine
+@step
 def _set_time(frame: Record, description: Record, bits: int) -> None:
     ticks, numerator, denominator = np.uint64(bits), description["numerator"], description["denominator"]
     if ticks > description["most_ticks"]:
@@ -111,7 +111,7 @@ def _set_time(frame: Record, description: Record, bits: int) -> None:
     frame["time_ns"], frame["time_fault"] = np.int64(time_ns) + description["offset_ns"], 0
 
 
-@subroutine
+@step
 def _read_options(data: Bytes, end: int, section: Record, description: Record, frame: Record) -> None:
     big = section["big_endian"]
     at = frame["end"] + (frame["start"] - frame["end"]) % 4

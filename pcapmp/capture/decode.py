@@ -1,6 +1,6 @@
 """From frames to packet records: the walk from a frame's first header to its innermost packet."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,52 +15,27 @@ from pcapmp.capture.frames import (
     IPV4,
     IPV6,
     OPAQUE,
+    PENDING,
     TOO_DEEP,
     TRANSPORT,
     TUNNEL_REST,
 )
 from pcapmp.capture.identity import identify_ip, identify_other
 from pcapmp.capture.ip import extension, ipv4, ipv6
-from pcapmp.capture.records import HEADERS_CUT, SHORT_DIGEST, TUNNELLED
-from pcapmp.capture.tunnels import may_be_tunnel, tunnel
-from pcapmp.capture.words import Bytes, Record
-from pcapmp.compiled import kernel, subroutine
+from pcapmp.capture.records import HEADERS_CUT, TUNNELLED
+from pcapmp.capture.tables import Tables
+from pcapmp.capture.tunnels import tunnel
+from pcapmp.capture.words import Bytes, Record, step
+from pcapmp.compiled import kernel
 
 MOST_HEADERS = 64
 _FRAGMENT_LIFE_NS = 2_000_000_000
 _ORPHAN = -100  # a later fragment whose first has not been seen
 
-STATE = np.dtype(
-    [
-        (name, np.int64)
-        for name in (
-            "digest_bytes",
-            "most_tunnels",
-            "flows",
-            "payload_limit",  # the least payload kept of a packet that was cut
-            # Counts of packets
-            "ip_packets",
-            "cut_headers",  # cut within the transport header
-            "cut_tunnels",  # cut within a tunnel's headers, and so taken as the outer packet
-            "short_digests",
-        )
-    ]
-)
-
-
-class Tables(NamedTuple):
-    """What the decoder keeps from one batch to the next."""
-
-    state: NDArray[Any]  # one STATE
-    cursor: NDArray[Any]  # one cursor.CURSOR
-    flows: NDArray[Any]
-    slots: NDArray[np.int32]
-    datagrams: NDArray[Any]
-
 
 @kernel
 def decode(data: Bytes, frames: NDArray[Any], tables: Tables, packets: NDArray[Any], outcomes: NDArray[np.int8]) -> int:
-    """Writes each frame's packet, all but its interface, or else its reason in `outcomes`. Counts the latter."""
+    """Writes the packet of each PENDING frame, or else the reason in `outcomes`. Counts the latter."""
     state, cursor, flows, slots, datagrams = (
         tables.state[0],
         tables.cursor[0],
@@ -71,7 +46,7 @@ def decode(data: Bytes, frames: NDArray[Any], tables: Tables, packets: NDArray[A
     skipped = orphans = 0
     for last_try in range(2):  # fragments may come before their first, so those wait for the rest of the batch
         for row in range(len(frames)):
-            if last_try and outcomes[row] != _ORPHAN:
+            if outcomes[row] != (_ORPHAN if last_try else PENDING):
                 continue
             frame, packet, flow = frames[row], packets[row], flows[state["flows"]]
             most_tunnels, cursor["saw_ip"] = state["most_tunnels"], 0
@@ -101,11 +76,11 @@ def decode(data: Bytes, frames: NDArray[Any], tables: Tables, packets: NDArray[A
                 skipped += 1
             else:
                 number = find_flow(flows, state["flows"], slots)
-                state["flows"] += number == state["flows"]
+                if number == state["flows"]:  # a branch: as a sum, it would make each packet wait for the last
+                    state["flows"] += 1
                 packet["time_ns"], packet["flow"] = frame["time_ns"], number
                 packet["flags"] |= frame["flags"] | (TUNNELLED if cursor["depth"] else 0)
                 if not flow["local"]:
-                    state["short_digests"] += packet["flags"] & SHORT_DIGEST != 0
                     if cursor["kept"] == HEADERS_CUT:
                         state["cut_headers"] += 1
                     elif cursor["kept"] < state["payload_limit"]:
@@ -115,7 +90,7 @@ def decode(data: Bytes, frames: NDArray[Any], tables: Tables, packets: NDArray[A
     return skipped
 
 
-@subroutine
+@step
 def _walk(data: Bytes, frame: Record, cursor: Record, flow: Record, packet: Record, most_tunnels: int) -> int:
     """Stops at TRANSPORT, at OPAQUE (a packet that is not IP), or with the reason why it cannot go on."""
     cursor["at"], cursor["end"], cursor["wire_end"] = frame["start"], frame["end"], frame["wire_end"]
@@ -132,7 +107,7 @@ def _walk(data: Bytes, frame: Record, cursor: Record, flow: Record, packet: Reco
         elif layer == IPV6:
             layer = ipv6(data, cursor, flow, packet)
         if layer == TRANSPORT:
-            if cursor["depth"] >= most_tunnels or cursor["offset"] or not may_be_tunnel(data, cursor, flow["proto"]):
+            if cursor["depth"] >= most_tunnels or cursor["offset"]:
                 return TRANSPORT
             layer = tunnel(data, cursor, flow["proto"])
             if layer == 0:
@@ -150,7 +125,7 @@ def _walk(data: Bytes, frame: Record, cursor: Record, flow: Record, packet: Reco
     return TOO_DEEP
 
 
-@subroutine
+@step
 def _join_fragment(datagrams: NDArray[Any], cursor: Record, flow: Record, time_ns: int) -> int:
     """Remembers a first fragment's ports, or gives them to a later one."""
     if cursor["outer_datagram"]:

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.capture.container import Container
-from pcapmp.capture.cursor import CURSOR
-from pcapmp.capture.decode import MOST_HEADERS, STATE, Tables, decode
+from pcapmp.capture.decode import MOST_HEADERS, decode
 from pcapmp.capture.flows import DATAGRAM, DATAGRAMS, FlowTable
-from pcapmp.capture.frames import BATCH_FRAMES, REASONS, UNKNOWN_LINK
+from pcapmp.capture.frames import BATCH_FRAMES, LATEST_NS, REASONS, UNKNOWN_LINK
 from pcapmp.capture.interfaces import Interfaces
 from pcapmp.capture.links import unwrap
+from pcapmp.capture.plain import decode_plain
 from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, PACKET
+from pcapmp.capture.tables import CURSOR, STATE, Tables
 from pcapmp.capture.tally import Tally
+from pcapmp.compiled import kernel
 
 
 class Decoder:
@@ -37,6 +39,7 @@ class Decoder:
         self._state["digest_bytes"] = max(HEADERS_CUT, min(digest_bytes, DIGEST_BYTES))
         self._state["most_tunnels"] = 0 if self._outer else MOST_HEADERS
         self._state["payload_limit"] = DIGEST_BYTES
+        self._state["first_ns"], self._state["last_ns"] = LATEST_NS, -LATEST_NS
 
     @property
     def payload_limit(self) -> int:
@@ -56,18 +59,45 @@ class Decoder:
         self.flows.reserve(len(frames))
         state["flows"] = self.flows.count
         tables = Tables(self._states, self._cursor, self.flows.rows, self.flows.slots, self._datagrams)
-        skipped = decode(data, frames, tables, packets, outcomes)
+        pending = decode_plain(data, frames, tables, packets, outcomes)
+        skipped = decode(data, frames, tables, packets, outcomes) if pending else 0
         self.flows.count = int(state["flows"])
-        packets["interface"] = self.interfaces.numbers(frames)
+        row = 0
+        while (row := _place(frames, row, self.interfaces.sources, packets, self._states)) < len(frames):
+            self.interfaces.add(int(frames["source"][row]))
         tally.records += len(frames)
         tally.ip_packets, tally.cut_tunnels = int(state["ip_packets"]), int(state["cut_tunnels"])
-        times_ns = frames["time_ns"][frames["time_fault"] == 0] if skipped else frames["time_ns"]
-        if len(times_ns):
-            tally.cover(int(times_ns.min()), int(times_ns.max()))
+        if state["first_ns"] <= state["last_ns"]:
+            tally.cover(int(state["first_ns"]), int(state["last_ns"]))
         if not skipped:
             return packets
         for reason, count in enumerate(np.bincount(-outcomes).tolist()):
             if reason and count:
                 tally.skipped[REASONS[-reason]] += count
         tally.unknown_links.update(np.unique(frames["link_type"][outcomes == UNKNOWN_LINK]).tolist())
-        return packets[outcomes == 0]
+        return packets.compress(outcomes == 0)
+
+
+@kernel
+def _place(
+    frames: NDArray[Any], row: int, sources: NDArray[np.int64], packets: NDArray[Any], states: NDArray[Any]
+) -> int:
+    """From `row` on, gives each packet its interface and widens the span of time. Stops at an unknown interface."""
+    state, source, number = states[0], -1, 0
+    first_ns, last_ns = state["first_ns"], state["last_ns"]
+    while row < len(frames):
+        frame = frames[row]
+        if frame["source"] != source:
+            source, low, high = frame["source"], 0, len(sources)
+            while low < high:
+                middle = (low + high) >> 1
+                low, high = (middle + 1, high) if sources[middle, 0] < source else (low, middle)
+            if low == len(sources) or sources[low, 0] != source:
+                break
+            number = sources[low, 1]
+        packets[row]["interface"] = number
+        if not frame["time_fault"]:
+            first_ns, last_ns = min(first_ns, frame["time_ns"]), max(last_ns, frame["time_ns"])
+        row += 1
+    state["first_ns"], state["last_ns"] = first_ns, last_ns
+    return row

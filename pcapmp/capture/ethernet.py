@@ -15,8 +15,7 @@ from pcapmp.capture.frames import (
     PPP_CONTROL,
     SMALLEST_ETHERTYPE,
 )
-from pcapmp.capture.words import Bytes, Record, big16, big32, byte
-from pcapmp.compiled import subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, byte, step
 
 VLAN = 0x8100
 _PROVIDER_VLAN, _OLD_QINQ, _OLD_QINQ_2 = 0x88A8, 0x9100, 0x9200
@@ -24,7 +23,7 @@ _MPLS_MULTICAST, _PPPOE_SESSION, _BACKBONE, _JUMBO_LLC = 0x8848, 0x8864, 0x88E7,
 _REDUNDANCY_TAG, _HSR_TAG, _VN_TAG, _EXTENDER_TAG, _CISCO_TAG, _ARISTA = 0xF1C1, 0x892F, 0x8926, 0x893F, 0x8905, 0xD28B
 
 
-@subroutine
+@step
 def ethernet(data: Bytes, cursor: Record, flow: Record) -> int:
     """Like every step of decoding, this moves the cursor past a header and gives the next layer."""
     at = cursor["at"]
@@ -36,7 +35,7 @@ def ethernet(data: Bytes, cursor: Record, flow: Record) -> int:
     return _type_field(data, cursor, at + 12)
 
 
-@subroutine
+@step
 def _type_field(data: Bytes, cursor: Record, at: int) -> int:
     if at + 2 > cursor["end"]:
         return CUT
@@ -48,7 +47,7 @@ def _type_field(data: Bytes, cursor: Record, at: int) -> int:
     return LLC
 
 
-@subroutine
+@step
 def shim(data: Bytes, cursor: Record, flow: Record, layer: int) -> int:
     """Passes one header that is neither Ethernet nor IP. A layer that it does not know is the network packet."""
     at, left = cursor["at"], cursor["end"] - cursor["at"]
@@ -89,7 +88,7 @@ def shim(data: Bytes, cursor: Record, flow: Record, layer: int) -> int:
     return OPAQUE
 
 
-@subroutine
+@step
 def _mpls(data: Bytes, cursor: Record) -> int:
     at = cursor["at"] + 4
     if at + 1 > cursor["end"]:
@@ -108,12 +107,12 @@ def _mpls(data: Bytes, cursor: Record) -> int:
     return ETHERNET
 
 
-@subroutine
+@step
 def _is_common(ethertype: int) -> bool:
     return ethertype == IPV4 or ethertype == IPV6 or ethertype == VLAN or ethertype == ARP
 
 
-@subroutine
+@step
 def _ppp(data: Bytes, cursor: Record) -> int:
     at = cursor["at"]
     if at + 2 <= cursor["end"] and big16(data, at) == 0xFF03:  # address and control, which ns-3 and PPPoE omit

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pcapmp.capture.frames import BATCH_FRAMES
 from pcapmp.capture.records import FLOW
 from pcapmp.capture.streams import DamageError
-from pcapmp.capture.words import Record, mix
-from pcapmp.compiled import kernel, subroutine
+from pcapmp.capture.words import Record, mix, signed, step
+from pcapmp.compiled import kernel
 
 MOST_FLOWS = 8_000_000
 
@@ -47,41 +47,45 @@ class FlowTable:
             _index(self.rows, self.count, self.slots)
 
 
-@subroutine
+@step
+def first_slot(addresses: tuple[int, int, int, int], transport: int, classes: int) -> int:
+    """Where the search for a flow starts, before it is masked. The factors are arbitrary odd numbers."""
+    source = addresses[0] * 0x2D358DCCAA6C78A5 + addresses[1] * 0x0BB84B93962EACC9
+    destination = addresses[2] * 0x4B33A62ED433D4A3 + addresses[3] * 0x4D5A2DA51DE1AA47
+    return mix(source + destination, transport * 0x589965CC75374CC3 + classes)
+
+
+@step
 def find_flow(rows: NDArray[Any], candidate: int, slots: NDArray[np.int32]) -> int:
     """The row that equals row `candidate`. If there is none, that row is entered and is the answer."""
     flow = rows[candidate]
-    ports, rest = _ports(flow), _rest(flow)
-    source, destination = mix(flow["src_high"], ports), mix(flow["dst_high"], rest)
-    slot = mix(mix(source, flow["src_low"]), mix(destination, flow["dst_low"]) >> 1)
+    addresses = signed(flow["src_high"]), signed(flow["src_low"]), signed(flow["dst_high"]), signed(flow["dst_low"])
+    transport = flow["src_port"] << 32 ^ flow["dst_port"] << 8 ^ flow["proto"]
+    classes = flow["vlan"] << 16 ^ flow["pcp"] << 8 ^ flow["dscp"]
+    if flow["proto"] < 0:
+        transport = flow["ethertype"]
+    slot = first_slot(addresses, transport, classes)
     while True:
         slot &= len(slots) - 1
         row = int(slots[slot]) - 1
         if row < 0:
             slots[slot] = candidate + 1
             return candidate
-        other = rows[row]
-        if (
-            _ports(other) == ports
-            and _rest(other) == rest
-            and other["src_low"] == flow["src_low"]
-            and other["dst_low"] == flow["dst_low"]
-            and other["src_high"] == flow["src_high"]
-            and other["dst_high"] == flow["dst_high"]
-        ):
+        if _same(rows[row], flow):
             return row
         slot += 1
 
 
-@subroutine
-def _ports(flow: Record) -> Any:
-    return (flow["src_port"] + 1) << 34 | (flow["dst_port"] + 1) << 17 | flow["ethertype"] + 1
-
-
-@subroutine
-def _rest(flow: Record) -> Any:
-    classes = (flow["dscp"] + 1) << 8 | (flow["pcp"] + 1) << 1 | flow["local"]
-    return (flow["vlan"] + 1) << 32 | (flow["proto"] + 1) << 16 | classes
+@step
+def _same(one: Record, other: Record) -> Any:
+    return (
+        (one["src_low"] == other["src_low"] and one["src_high"] == other["src_high"])
+        and (one["dst_low"] == other["dst_low"] and one["dst_high"] == other["dst_high"])
+        and (one["src_port"] == other["src_port"] and one["dst_port"] == other["dst_port"])
+        and (one["ethertype"] == other["ethertype"] and one["proto"] == other["proto"])
+        and (one["vlan"] == other["vlan"] and one["pcp"] == other["pcp"])
+        and (one["dscp"] == other["dscp"] and one["local"] == other["local"])
+    )
 
 
 @kernel

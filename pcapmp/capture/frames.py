@@ -34,6 +34,7 @@ SMALLEST_ETHERTYPE = 0x0600
 CUT, MALFORMED, TOO_DEEP, UNKNOWN_LINK, NO_DATA, ENCRYPTED, AGGREGATED, TUNNEL_REST, NO_TIME, BAD_TIME = range(
     -1, -11, -1
 )
+PENDING = 1  # the outcome of a frame that is yet to be decoded; that of a packet is 0
 REASONS = {
     CUT: "cut before the end of the network header",
     MALFORMED: "malformed header",

@@ -2,8 +2,7 @@
 
 from pcapmp.capture.frames import ARP, PPP_CONTROL
 from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, SHORT_DIGEST, TCP_SEGMENT
-from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little64, mix
-from pcapmp.compiled import subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, big64, byte, little16, mix, step
 
 _ICMP, _TCP, _UDP, _DCCP, _ICMPV6, _SCTP, _UDP_LITE = 1, 6, 17, 33, 58, 132, 136
 _PTP_EVENT_PORT, _PTP_GENERAL_PORT = 319, 320
@@ -17,10 +16,11 @@ _RARP, _SLARP_AND_CDP, _PAUSE, _SLOW_PROTOCOLS, _EAPOL, _LLDP, _LOOP_TEST = (
     0x88CC,
     0x9000,
 )
+_SPREAD = 0x1B873593CC9E2D  # any odd number: a word's place must not cancel against its value
 _PADDED_BYTES = 46  # the payload of the shortest Ethernet frame
 
 
-@subroutine
+@step
 def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, digest_bytes: int) -> None:
     """The cursor stands after the IP headers."""
     at, proto = cursor["at"], flow["proto"]
@@ -55,16 +55,15 @@ def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, diges
     cursor["kept"] = kept if kept < covered else DIGEST_BYTES
     if left < min(needed, length):
         cursor["kept"] = HEADERS_CUT
-    digest = mix(proto << 32 | cursor["offset"], sequence << 8)
     if cursor["kept"] == HEADERS_CUT or digest_bytes == HEADERS_CUT:
-        digest = mix(digest, length)
+        digest = header_digest(proto | cursor["offset"] << 8, length, sequence, -1)
     else:
-        digest = mix(mix(digest, fields), stated_bytes)
+        digest = header_digest(proto | cursor["offset"] << 8, stated_bytes, sequence, fields)
     if cursor["kept"] < digest_bytes:
         flags |= SHORT_DIGEST
     else:
-        is_ptp = proto == _UDP and _PTP_EVENT_PORT <= dst_port <= _PTP_GENERAL_PORT
-        digest = _absorb(data, at + header_bytes, min(covered, digest_bytes), digest, is_ptp)
+        is_ptp = proto == _UDP and is_ptp_port(dst_port)
+        digest = absorb(data, at + header_bytes, min(covered, digest_bytes), digest, is_ptp)
     if cursor["fragment"]:
         sequence, flags = cursor["offset"], flags & SHORT_DIGEST | cursor["fragment"]
     flow["src_port"], flow["dst_port"] = src_port, dst_port
@@ -76,7 +75,7 @@ def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, diges
     )
 
 
-@subroutine
+@step
 def identify_other(data: Bytes, cursor: Record, flow: Record, packet: Record, digest_bytes: int) -> None:
     """A packet that is not IP. The cursor stands after its EtherType."""
     at, ethertype = cursor["at"], flow["ethertype"]
@@ -99,7 +98,7 @@ def identify_other(data: Bytes, cursor: Record, flow: Record, packet: Record, di
     packet["flags"] = SHORT_DIGEST
     if cursor["kept"] >= digest_bytes:
         packet["flags"] = 0
-        digest = _absorb(data, at, min(covered, digest_bytes), digest, ethertype == _PTP)
+        digest = absorb(data, at, min(covered, digest_bytes), digest, ethertype == _PTP)
     packet["digest"], packet["size"], packet["payload_bytes"] = digest, length, length
     packet["sequence"], packet["ip_id"], packet["ttl"] = 0, 0, 0
     flow["src_port"], flow["dst_port"], flow["proto"], flow["dscp"] = -1, -1, -1, -1
@@ -110,18 +109,27 @@ def identify_other(data: Bytes, cursor: Record, flow: Record, packet: Record, di
     )
 
 
-@subroutine
-def _absorb(data: Bytes, at: int, count: int, digest: int, is_ptp: bool) -> int:
+@step
+def is_ptp_port(port: int) -> bool:
+    return port == _PTP_EVENT_PORT or port == _PTP_GENERAL_PORT
+
+
+@step
+def header_digest(kind: int, length: int, sequence: int, fields: int) -> int:
+    return mix(mix(length << 32, sequence), kind << 40 ^ fields)
+
+
+@step
+def absorb(data: Bytes, at: int, count: int, digest: int, is_ptp: bool) -> int:
     """Takes `count` bytes into the digest. Zeros at their end make no difference."""
-    for offset in range(0, count, 8):
-        if offset + 8 <= count:
-            word = little64(data, at + offset)
-        else:
-            word = 0
-            for index in range(count - 1, offset - 1, -1):
-                word = word << 8 | byte(data, at + index)
+    offset = 0
+    while offset < count:
+        # The last word reaches back over bytes that are then shifted out. Some header always lies before it.
+        spare = max(offset + 8 - count, 0)
+        word = big64(data, at + offset - spare) << 8 * spare
         if is_ptp and (offset == 8 or offset == 16):  # transparent clocks rewrite bytes 8 to 19
-            word = 0 if offset == 8 else word >> 32
-        if word:
-            digest = mix(mix(digest, offset), word)
+            word = 0 if offset == 8 else word & 0xFFFFFFFF
+        mixed = mix(digest ^ offset * _SPREAD, word)
+        digest = mixed if word else digest
+        offset += 8
     return digest

@@ -2,14 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcapmp.capture.streams import DamageError
 
-MOST_INTERFACES = 65_535
+MOST_INTERFACES = 16_384
 
 
 @dataclass(frozen=True)
@@ -33,42 +31,33 @@ class Interfaces:
 
     def __init__(self) -> None:
         self.seen: list[Interface] = []
+        self.sources = np.empty((0, 2), np.int64)  # sorted rows of FRAME["source"] and its position in `seen`
         self._declared: list[Interface] = []
-        self._sources: dict[Interface, int] = {}
-        self._numbers: dict[int, int] = {}
+        self._known: dict[Interface, int] = {}
 
     def declare(self, interface: Interface) -> int:
         """The value of FRAME["source"] for its packets. Each file of a rotated set declares the same ones again."""
-        if interface not in self._sources:
-            self._sources[interface] = len(self._declared) << 32
+        if interface not in self._known:
+            self._known[interface] = len(self._declared) << 32
             self._declared.append(interface)
             check_count(len(self._declared))
-        return self._sources[interface]
+        return self._known[interface]
 
-    def numbers(self, frames: NDArray[Any]) -> int | NDArray[np.uint16]:
-        """Each frame's position in `seen`."""
-        sources = frames["source"]
-        if (sources == sources[0]).all():
-            return self._number(int(sources[0]))
-        distinct = np.unique(sources)
-        return np.array([self._number(source) for source in distinct.tolist()], np.uint16)[
-            distinct.searchsorted(sources)
-        ]
-
-    def _number(self, source: int) -> int:
-        if source not in self._numbers:
-            interface, index = self._declared[source >> 32], (source & 0xFFFFFFFF) - 1
-            if index >= 0:
-                # The same index on two declared interfaces (two hosts' files, merged) is two interfaces.
-                name = str(index) if interface.position == 0 else f"{interface.name}:{index}"
-                interface = dataclasses.replace(interface, name=name, index=index)
-            self._numbers[source] = len(self.seen)
-            self.seen.append(interface)
-            check_count(len(self.seen))
-        return self._numbers[source]
+    def add(self, source: int) -> None:
+        """Numbers the interface of a frame whose source is not yet in `sources`."""
+        interface, index = self._declared[source >> 32], (source & 0xFFFFFFFF) - 1
+        if index >= 0:
+            # The same index on two declared interfaces (two hosts' files, merged) is two interfaces.
+            name = str(index) if interface.position == 0 else f"{interface.name}:{index}"
+            interface = dataclasses.replace(interface, name=name, index=index)
+        check_count(len(self.seen) + 1)
+        self.sources = np.insert(
+            self.sources, self.sources[:, 0].searchsorted(source), (source, len(self.seen)), axis=0
+        )
+        self.seen.append(interface)
 
 
 def check_count(count: int) -> None:
-    """Refuses more interfaces than a packet's record can tell apart."""
+    """Refuses more interfaces than the limit."""
     if count > MOST_INTERFACES:
         raise DamageError(f"more than {MOST_INTERFACES:,} interfaces, which is the limit")

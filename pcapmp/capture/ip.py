@@ -2,14 +2,13 @@
 
 from pcapmp.capture.frames import CUT, EXTENSION, IPV4, IPV6, LONGEST_FRAME_BYTES, MALFORMED, TRANSPORT
 from pcapmp.capture.records import FRAGMENT, MORE_FRAGMENTS
-from pcapmp.capture.words import Bytes, Record, big16, big32, big64, byte, mix
-from pcapmp.compiled import subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, big64, byte, mix, step
 
 _HOP_BY_HOP, _IGMP, _ROUTING, _FRAGMENT_HEADER, _AUTHENTICATION, _NOTHING, _DESTINATION = 0, 2, 43, 44, 51, 59, 60
 _JUMBO_OPTION = 0xC204
 
 
-@subroutine
+@step
 def ipv4(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     at = cursor["at"]
     cursor["saw_ip"] = 1
@@ -34,7 +33,7 @@ def ipv4(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     return EXTENSION if proto == _AUTHENTICATION else TRANSPORT
 
 
-@subroutine
+@step
 def ipv6(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     at = cursor["at"]
     cursor["saw_ip"] = 1
@@ -60,7 +59,7 @@ def ipv6(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     return EXTENSION
 
 
-@subroutine
+@step
 def extension(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     """Passes one extension header. One that the capture cut stays as the packet's protocol."""
     at, proto = cursor["at"], flow["proto"]

@@ -24,8 +24,8 @@ from pcapmp.capture.frames import (
 )
 from pcapmp.capture.records import INCOMING, OUTGOING
 from pcapmp.capture.wireless import radiotap, wlan
-from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little32
-from pcapmp.compiled import kernel, subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little32, step
+from pcapmp.compiled import kernel
 
 _NULL, _PPP, _DLT_RAW, _OPENBSD_RAW, _PPP_HDLC, _PPPOE, _RAW, _CISCO_HDLC, _WLAN = 0, 9, 12, 14, 50, 51, 101, 104, 105
 _LOOP, _SLL, _PFLOG, _PRISM, _RADIOTAP, _APPLE_PKTAP, _AVS, _PPI, _ERF = 108, 113, 117, 119, 127, 149, 163, 192, 197
@@ -72,6 +72,7 @@ LINK_NAMES = {
 
 _NFULA_INDEV, _NFULA_OUTDEV, _NFULA_PAYLOAD = 4, 5, 9
 _ARPHRD_NETLINK, _PACKET_OUTGOING = 824, 4
+_IP_FAMILIES = sum(1 << family for family in (2, 10, 23, 24, 28, 30))  # each system has its own number for IPv6
 # Sets of ERF record types, one bit for each
 _ERF_ETHERNET, _ERF_HDLC, _ERF_IP = (
     sum(1 << kind for kind in kinds) for kinds in ((2, 11, 16, 20), (1, 10, 15, 19), (22, 23))
@@ -106,7 +107,7 @@ def unwrap(data: Bytes, frames: NDArray[Any]) -> int:
     return dropped
 
 
-@subroutine
+@step
 def _simple(data: Bytes, frame: Record, link: int) -> int:
     at, layer = frame["start"] + 0, UNKNOWN_LINK
     if link == _RAW or link == _DLT_RAW or link == _OPENBSD_RAW or link == _IPV4 or link == _IPV6:
@@ -118,8 +119,12 @@ def _simple(data: Bytes, frame: Record, link: int) -> int:
     if at + 8 > frame["end"]:
         return CUT
     if link == _NULL or link == _LOOP:
-        family = byte(data, at) | byte(data, at + 3)  # in either byte order; each system has its own number for IPv6
-        at, layer = at + 4, ANY_IP if family < 32 and 0x51800404 >> family & 1 else NO_DATA
+        family = min(little32(data, at), big32(data, at))  # in either byte order
+        if family < 32:
+            layer = ANY_IP if _IP_FAMILIES >> family & 1 else NO_DATA
+        else:  # early Linux wrote an EtherType
+            layer = big16(data, at + 2) if big16(data, at + 2) >= SMALLEST_ETHERTYPE else NO_DATA
+        at += 4
     elif link == _PPP or link == _PPP_HDLC or link == _CISCO_HDLC:
         return _hdlc(data, frame)
     elif link == _PPPOE:
@@ -148,7 +153,7 @@ def _simple(data: Bytes, frame: Record, link: int) -> int:
     return layer
 
 
-@subroutine
+@step
 def _hdlc(data: Bytes, frame: Record) -> int:
     at = frame["start"]
     if at + 4 > frame["end"]:
@@ -159,7 +164,7 @@ def _hdlc(data: Bytes, frame: Record) -> int:
     return big16(data, at + 2) if big16(data, at + 2) >= SMALLEST_ETHERTYPE else LLC
 
 
-@subroutine
+@step
 def _carrier(data: Bytes, frame: Record) -> int:
     """PKTAP and PPI put a header before a frame of another link type. Gives that type."""
     at = frame["start"]
@@ -179,7 +184,7 @@ def _carrier(data: Bytes, frame: Record) -> int:
     return link
 
 
-@subroutine
+@step
 def _cooked(data: Bytes, frame: Record, second_version: bool) -> int:
     at = frame["start"]
     if at + (20 if second_version else 16) > frame["end"]:
@@ -201,7 +206,7 @@ def _cooked(data: Bytes, frame: Record, second_version: bool) -> int:
     return LLC if protocol == 4 else NO_DATA
 
 
-@subroutine
+@step
 def _nflog(data: Bytes, frame: Record) -> int:
     at, index = frame["start"] + 4, -1
     while at + 8 <= frame["end"]:
@@ -222,7 +227,7 @@ def _nflog(data: Bytes, frame: Record) -> int:
     return CUT if frame["end"] < frame["wire_end"] else NO_DATA
 
 
-@subroutine
+@step
 def _erf(data: Bytes, frame: Record) -> int:
     """Sets the layer, and gives the count of packets that the card lost before this one."""
     start, frame["layer"] = frame["start"], CUT

@@ -137,8 +137,8 @@ class Pcapng(Container):
         row["fcs_bytes"] = fcs if fcs < 8 else fcs // 8  # specified in bits, but often written in bytes
         # Bits worth under a femtosecond are shifted out, so that the kernel's product fits in 64 bits.
         shift = max(0, exponent - 0x80 - 50)
-        row["shift"], row["numerator"], row["denominator"] = shift, *(tick_ns * 2**shift).as_integer_ratio()
-        row["offset_ns"] = offset_ns
+        row["numerator"], row["denominator"] = (tick_ns * (1 << shift)).as_integer_ratio()
+        row["shift"], row["offset_ns"] = shift, offset_ns
         row["most_ticks"] = min((LATEST_NS - offset_ns) // tick_ns, _UNKNOWN_COUNT)
         self._clocks.append((tick_ns, offset_ns))
         self.resolution_ns = max(self.resolution_ns, math.ceil(tick_ns))

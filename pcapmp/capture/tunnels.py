@@ -2,25 +2,21 @@
 
 from pcapmp.capture.ethernet import VLAN
 from pcapmp.capture.frames import ANY_IP, CUT, ETHERNET, IPV4, IPV6, MPLS, PPP, PPP_CONTROL
-from pcapmp.capture.words import Bytes, Record, big16, big32, byte
-from pcapmp.compiled import subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, byte, step
 
 _IP_IN_IP, _UDP, _IPV6_IN_IP, _GRE, _ETHERIP, _MPLS_IN_IP, _ETHERNET_IN_IP = 4, 17, 41, 47, 97, 137, 143
 _GTP_U, _GRE_IN_UDP, _VXLAN, _VXLAN_GPE, _GENEVE, _MPLS_IN_UDP, _LINUX_VXLAN = 2152, 4754, 4789, 4790, 6081, 6635, 8472
 _ERSPAN, _ERSPAN_III = 0x88BE, 0x22EB
 
 
-@subroutine
-def may_be_tunnel(data: Bytes, cursor: Record, proto: int) -> bool:
-    """A quick test that most packets fail."""
-    if proto != _UDP:
-        return proto != 6
-    if cursor["at"] + 8 > cursor["end"]:
-        return False
-    return _GTP_U <= big16(data, cursor["at"] + 2) <= _LINUX_VXLAN or big16(data, cursor["at"]) == _GTP_U
+@step
+def is_tunnel_port(src_port: int, dst_port: int) -> bool:
+    if dst_port == _GTP_U or src_port == _GTP_U or dst_port == _GRE_IN_UDP or dst_port == _MPLS_IN_UDP:
+        return True
+    return dst_port == _VXLAN or dst_port == _VXLAN_GPE or dst_port == _LINUX_VXLAN or dst_port == _GENEVE
 
 
-@subroutine
+@step
 def tunnel(data: Bytes, cursor: Record, proto: int) -> int:
     """Looks into the transport layer."""
     at = cursor["at"]
@@ -36,12 +32,14 @@ def tunnel(data: Bytes, cursor: Record, proto: int) -> int:
     return MPLS if proto == _MPLS_IN_IP else ETHERNET if proto == _ETHERNET_IN_IP else 0
 
 
-@subroutine
+@step
 def _udp(data: Bytes, cursor: Record) -> int:
     """NAT can put any flow on a tunnel's port, so the header must look right too."""
     at, end = cursor["at"] + 8, cursor["end"]
-    if at + 8 > end:
+    if at > end or not is_tunnel_port(big16(data, at - 8), big16(data, at - 6)) or at + 8 > cursor["wire_end"]:
         return 0
+    if at + 8 > end:
+        return CUT
     port, flags, layer, length = big16(data, at - 6), byte(data, at), 0, 8
     if port == _VXLAN or port == _LINUX_VXLAN:
         if flags & 0x7F == 0x08 and byte(data, at + 7) == 0:
@@ -72,7 +70,7 @@ def _udp(data: Bytes, cursor: Record) -> int:
     return layer
 
 
-@subroutine
+@step
 def _gre(data: Bytes, cursor: Record, at: int) -> int:
     if at + 4 > cursor["end"]:
         return 0
@@ -96,7 +94,7 @@ def _gre(data: Bytes, cursor: Record, at: int) -> int:
     return layer
 
 
-@subroutine
+@step
 def _carried(ethertype: int) -> int:
     known = ethertype == ETHERNET or ethertype == IPV4 or ethertype == IPV6 or ethertype == MPLS or ethertype == VLAN
     return ethertype if known else 0

@@ -1,14 +1,13 @@
 """IEEE 802.11, and the radiotap header that monitors put before it."""
 
 from pcapmp.capture.frames import AGGREGATED, CUT, ENCRYPTED, LLC, MALFORMED, NO_DATA
-from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little32
-from pcapmp.compiled import subroutine
+from pcapmp.capture.words import Bytes, Record, big16, big32, byte, little16, little32, step
 
 _HAS_FCS, _PADDED, _BAD_FCS = 0x10, 0x20, 0x40
 _TO_DS, _FROM_DS, _MORE_FRAGMENTS, _PROTECTED, _HAS_HT_CONTROL = 1, 2, 4, 0x40, 0x80
 
 
-@subroutine
+@step
 def radiotap(data: Bytes, frame: Record) -> int:
     start = frame["start"]
     if start + 8 > frame["end"] or start + little16(data, start + 2) > frame["end"]:
@@ -30,7 +29,7 @@ def radiotap(data: Bytes, frame: Record) -> int:
     return wlan(data, frame, flags & _PADDED != 0)
 
 
-@subroutine
+@step
 def wlan(data: Bytes, frame: Record, padded: bool) -> int:
     start = frame["start"]
     if start + 2 > frame["end"]:

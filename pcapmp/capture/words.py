@@ -5,19 +5,25 @@ Each is one or two machine instructions, and gives an int64. Under NUMBA_BOUNDSC
 
 import sys
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
 Bytes = NDArray[np.uint8]
 Record = Any  # one row of a structured array, which kernels pass by reference
 
 _SEED, _MULTIPLIER = 0x2545F4914F6CDD1D, 0x9E3779B97F4A7C15
+
+
+# Casts. numba would compare a uint64 with an int64 as floats, and tests each signed index for being negative.
+signed, unsigned = cast(Callable[[Any], int], np.int64), cast(Callable[[int], int], np.uint64)
 
 
 def _loader(size: int, order: str) -> Callable[[Bytes, int], int]:
@@ -55,3 +61,12 @@ def _mix(typing_context: Any, state: Any, word: Any) -> Any:
 
 
 mix = cast(Callable[[int, int], int], intrinsic(_mix))
+
+
+def step(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """Like `compiled.subroutine`, for one that runs for every packet and neither makes nor returns an array.
+
+    It is inlined, and borrows its arrays: counting references to them would take longer than the decoding.
+    """
+    register = register_jitable(error_model="numpy", forceinline=True, _nrt=False)
+    return cast(Callable[Parameters, Returned], register(function))

@@ -1,0 +1,53 @@
+"""The state of the decoding kernels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The decoder's place in a frame, and what it has learnt on the way there
+CURSOR = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            "at",  # the next header
+            "end",  # of what was captured of the present packet. Nothing at or past it may be read
+            "wire_end",  # of the present packet, had it not been cut
+            "depth",  # tunnels entered
+            "fragment",  # records.FRAGMENT and records.MORE_FRAGMENTS
+            "offset",  # of a fragment, in bytes
+            "datagram",  # a hash of what the fragments of one datagram share
+            "outer_datagram",  # the same for a fragmented tunnel packet, else 0
+            "saw_ip",
+            "kept",  # payload bytes captured, where the digest might want more; else DIGEST_BYTES
+        )
+    ]
+)
+
+STATE = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            "digest_bytes",
+            "most_tunnels",
+            "flows",
+            "payload_limit",  # the least payload kept of a packet that was cut
+            "first_ns",
+            "last_ns",
+            # Counts of packets
+            "ip_packets",
+            "cut_headers",  # cut within the transport header
+            "cut_tunnels",  # cut within a tunnel's headers, and so taken as the outer packet
+        )
+    ]
+)
+
+
+class Tables(NamedTuple):
+    """What the decoder keeps from one batch to the next."""
+
+    state: NDArray[Any]  # one STATE
+    cursor: NDArray[Any]  # one CURSOR
+    flows: NDArray[Any]
+    slots: NDArray[np.int32]
+    datagrams: NDArray[Any]
