@@ -1,109 +1,150 @@
-"""The bounds of one window under a load, and the fastest flow that keeps them within their limits."""
+"""The bounds of every window under a load, and the fastest flow that keeps them within their limits.
 
-import math
-from dataclasses import dataclass
-from typing import Literal
+The bounds are those of `pcapmp.minplus`, which the tests compare them with. Arrays have one row for each window.
+"""
+
+import weakref
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pcapmp.admission.request import Request
-from pcapmp.minplus import Curve, backlog_bound, delay_bound
+from pcapmp.admission.stack import Stack, merged
 from pcapmp.minplus.curve import pieces_of
-from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Pieces
-from pcapmp.results.service import Window
-
-Obstacle = Literal["rate", "delay", "buffer", "policer"]
+from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Floats, Pieces
+from pcapmp.results.service import Service
 
 _ROUNDING = 1e-3  # nanoseconds or bytes: float error, which must not round a bound up by a whole one
 _MARGIN_BYTES = 1e-4  # keeps float error from lifting the fastest flow onto a flat step of the guarantee
 
 
-@dataclass(frozen=True)
-class Bounds:
-    """What the guarantee of a window promises the whole load."""
+class Windows(NamedTuple):
+    """A service's windows, as arrays."""
 
-    window: Window
-    load: Curve
-    delay_ns: float
-    backlog_bytes: float
-    obstacle: Obstacle | None
+    guarantee: Stack
+    envelope: Stack
+    queue_service: Stack
+    added_ns: Floats  # to every delay that the guarantee gives
+    buffer_bytes: Floats  # infinite where the trace showed no limit
+    queue_limit_bytes: Floats
+    policed: NDArray[np.bool_]
+    saturated: NDArray[np.bool_]
+    delay_min_ns: Floats
+    delay_p99_ns: Floats
+
+
+class Bounds(NamedTuple):
+    """What the guarantees promise the whole load. Delays are as the result stores them."""
+
+    load: Stack
+    delay_ns: Floats
+    backlog_bytes: Floats
+    overflows: NDArray[np.bool_]
     max_rate_bps: float
 
 
-def bounds_of(window: Window, others: Curve | None, request: Request, packet_bytes: int, added_ns: int) -> Bounds:
-    """Adds the flow to the `others`. Every delay is `added_ns` longer than the guarantee alone says."""
-    flow = request.arrival_curve(packet_bytes)
-    load = flow if others is None else others + flow
-    delay_ns = _rounded_up(delay_bound(load, window.guarantee)) + added_ns
-    backlog_bytes = _rounded_up(backlog_bound(load, window.guarantee))
-    obstacle: Obstacle | None = None
-    if backlog_bytes == math.inf:
-        obstacle = "rate"
-    elif delay_ns > request.delay_ns:
-        obstacle = "delay"
-    elif _overflows(window, load, backlog_bytes):
-        obstacle = "policer" if window.policed else "buffer"
-    ceilings = _ceilings(window, request.delay_ns - added_ns)
+_STACKED: weakref.WeakKeyDictionary[Service, Windows] = weakref.WeakKeyDictionary()
+
+
+def windows_of(service: Service) -> Windows:
+    """Stacks a service's windows, once."""
+    if service not in _STACKED:
+        windows, rows = service.windows, [each.row for each in service.windows]
+        _STACKED[service] = Windows(
+            guarantee=Stack.of([pieces_of(each.guarantee) for each in windows]),
+            envelope=Stack.of([pieces_of(each.envelope) for each in windows]),
+            queue_service=Stack.of([pieces_of(each.queue_service) for each in windows]),
+            added_ns=np.array([service.stall_ns + each.overtaking_ns for each in windows], float),
+            buffer_bytes=np.array([np.inf if row["buffer_bytes"] is None else row["buffer_bytes"] for row in rows]),
+            queue_limit_bytes=np.array([each.queue_limit_bytes for each in windows]),
+            policed=np.array([each.policed for each in windows]),
+            saturated=np.array([row["verdict"] != "unsaturated" for row in rows]),
+            delay_min_ns=np.array([row["delay_min_ns"] for row in rows]),
+            delay_p99_ns=np.array([row["delay_p99_ns"] or row["delay_min_ns"] for row in rows]),
+        )
+    return _STACKED[service]
+
+
+def other_traffic(windows: Windows, alone: bool, admitted: Pieces | None) -> Stack:
+    """What the new flow shares the queue with."""
+    others = Stack(*np.zeros((3, len(windows.added_ns), 1))) if alone else windows.envelope
+    return others if admitted is None else others.plus(admitted)
+
+
+def bounds_of(windows: Windows, others: Stack, request: Request, packet_bytes: int, target_ns: int) -> Bounds:
+    """Adds the flow to the `others`."""
+    load = others.plus(request.arrival_curve(packet_bytes))
+    stable = load.rate_bps[:, -1] <= windows.guarantee.rate_bps[:, -1]
+    delay_ns = np.where(stable, np.ceil(_horizontal(load, windows.guarantee) - _ROUNDING) + windows.added_ns, np.inf)
+    backlog_bytes = np.where(stable, np.ceil(_vertical(load, windows.guarantee) - _ROUNDING), np.inf)
+
+    # Each limit is a curve that the load must stay under: β(t + delay), or β(t) + buffer.
+    allowed_ns = target_ns - windows.added_ns
+    ceilings = [_advanced(windows.guarantee, np.maximum(allowed_ns, 0)[:, None])]
+    overflows = backlog_bytes > windows.buffer_bytes
+    if windows.queue_limit_bytes.min() < np.inf:
+        overflows |= _vertical(load, windows.queue_service) > windows.queue_limit_bytes + _ROUNDING
+        ceilings += [
+            windows.guarantee._replace(bytes=windows.guarantee.bytes + windows.buffer_bytes[:, None]),
+            windows.queue_service._replace(bytes=windows.queue_service.bytes + windows.queue_limit_bytes[:, None]),
+        ]
     max_rate_bps = min(_fastest_under(ceiling, others, request, packet_bytes) for ceiling in ceilings)
-    if obstacle is None:
-        max_rate_bps = max(max_rate_bps, request.rate_bps)  # they differ only by rounding
-    return Bounds(window, load, delay_ns, backlog_bytes, obstacle, max_rate_bps)
+    return Bounds(load, delay_ns, backlog_bytes, overflows, max_rate_bps if allowed_ns.min() >= 0 else 0.0)
 
 
-def _rounded_up(bound: float) -> float:
-    return bound if bound == math.inf else math.ceil(bound - _ROUNDING)
+def _horizontal(load: Stack, service: Stack) -> Floats:
+    """The distance is largest where either curve has a corner."""
+    levels = np.concatenate((service.bytes, service.ends()), axis=1)
+    arrived_ns = np.concatenate((load.t_ns, load.passes(levels)), axis=1)
+    served_ns = service.passes(np.concatenate((load.bytes, levels), axis=1))
+    waits_ns: Floats = np.subtract(served_ns, arrived_ns, np.zeros(served_ns.shape), where=arrived_ns < np.inf)
+    return np.maximum(waits_ns.max(axis=1), 0)
 
 
-def _overflows(window: Window, load: Curve, backlog_bytes: float) -> bool:
-    if window.queue_limit_bytes == math.inf:
-        return False
-    if window.row["buffer_bytes"] is not None and backlog_bytes > window.row["buffer_bytes"]:
-        return True
-    return backlog_bound(load, window.queue_service) > window.queue_limit_bytes + _ROUNDING
+def _vertical(load: Stack, service: Stack) -> Floats:
+    t_ns = np.concatenate((load.t_ns, service.t_ns), axis=1)
+    return np.maximum((load.resampled(t_ns).bytes - service.lower(t_ns)).max(axis=1), 0)
 
 
-def _ceilings(window: Window, allowed_ns: int) -> list[Pieces]:
-    """Each limit as a curve that the load must stay under: β(t + delay), or β(t) + buffer."""
-    guarantee = pieces_of(window.guarantee)
-    ceilings = [guarantee.shifted(-allowed_ns, 0)]
-    if window.row["buffer_bytes"] is not None:
-        ceilings.append(guarantee._replace(bytes=guarantee.bytes + window.row["buffer_bytes"]))
-    if window.queue_limit_bytes < math.inf:
-        served = pieces_of(window.queue_service)
-        ceilings.append(served._replace(bytes=served.bytes + window.queue_limit_bytes))
-    return ceilings
+def _advanced(curves: Stack, by_ns: Floats) -> Stack:
+    """t ↦ f(t + by_ns)."""
+    t_ns, value, rate_bps = curves.resampled(np.maximum(curves.t_ns, by_ns))
+    return Stack(t_ns - by_ns, value, rate_bps)
 
 
-def _fastest_under(ceiling: Pieces, others: Curve | None, request: Request, packet_bytes: int) -> float:
+def _fastest_under(ceiling: Stack, others: Stack, request: Request, packet_bytes: int) -> float:
     """The largest whole r for which others(t) + min(b + r·t, M + p·t) never passes the ceiling; 0 if there is none.
 
     The room that the others leave is a line between two corners, and (room − b) / t is monotonic along a line. So the
     least is at a corner, where the peak rate's line crosses the room, or in the long run.
     """
     burst_bytes, first_bytes = request.bursts(packet_bytes)
-    room = ceiling
-    if others is not None:
-        taken = pieces_of(others)
-        t_ns = np.union1d(ceiling.t_ns, taken.t_ns)
-        room = Pieces(t_ns, ceiling.at(t_ns) - taken.at(t_ns), ceiling.rate_at(t_ns) - taken.rate_at(t_ns))
-    if room.bytes[0] < (burst_bytes if request.peak_bps is None else first_bytes):
+    t_ns = merged(ceiling.t_ns, others.t_ns)
+    top, taken = ceiling.resampled(t_ns), others.resampled(t_ns)
+    room = Stack(t_ns, top.bytes - taken.bytes, top.rate_bps - taken.rate_bps)
+    if room.bytes[:, 0].min() < (burst_bytes if request.peak_bps is None else first_bytes):
         return 0.0
-    t_ns, room_bytes = room.t_ns[1:], np.minimum(room.before(), room.bytes)[1:]
-    fastest_bps = room.rate_bps[-1]
+    t_ns, room_bytes = t_ns[:, 1:], np.minimum(room.ends(), room.bytes[:, 1:])
+    binding, fastest_bps = t_ns > 0, room.rate_bps[:, -1].min()
     if request.peak_bps is not None:
-        passed = room_bytes < first_bytes + request.peak_bps * t_ns / BPS_PER_BYTE_PER_NS
+        per_ns = request.peak_bps / BPS_PER_BYTE_PER_NS
+        binding &= room_bytes < first_bytes + per_ns * t_ns
         crossing_ns = _crossings_ns(room, first_bytes, request.peak_bps)
-        t_ns = np.append(t_ns[passed], crossing_ns)
-        room_bytes = np.append(room_bytes[passed], first_bytes + request.peak_bps * crossing_ns / BPS_PER_BYTE_PER_NS)
+        t_ns = np.concatenate((t_ns[binding], crossing_ns))
+        room_bytes = np.concatenate((room_bytes[binding], first_bytes + per_ns * crossing_ns))
         fastest_bps = min(fastest_bps, request.peak_bps)
+    else:
+        t_ns, room_bytes = t_ns[binding], room_bytes[binding]
     rates_bps = (room_bytes - burst_bytes - _MARGIN_BYTES) * BPS_PER_BYTE_PER_NS / np.maximum(t_ns, _ROUNDING)
-    return float(max(math.floor(rates_bps.min(initial=fastest_bps)), 0))
+    return float(max(np.floor(rates_bps.min(initial=fastest_bps)), 0))
 
 
-def _crossings_ns(room: Pieces, first_bytes: int, peak_bps: float) -> np.ndarray:
-    """Where the line M + p·t rises above the room."""
+def _crossings_ns(room: Stack, first_bytes: int, peak_bps: float) -> Floats:
+    """Every time at which the line M + p·t rises above the room."""
     gap_bytes = room.bytes - first_bytes - peak_bps * room.t_ns / BPS_PER_BYTE_PER_NS
     closing = (gap_bytes >= 0) & (room.rate_bps < peak_bps)
-    crossing_ns = room.t_ns[closing] + gap_bytes[closing] * BPS_PER_BYTE_PER_NS / (peak_bps - room.rate_bps[closing])
-    within: np.ndarray = crossing_ns[crossing_ns <= np.append(room.t_ns[1:], np.inf)[closing]]
-    return within
+    crossing_ns = room.t_ns + gap_bytes * BPS_PER_BYTE_PER_NS / np.where(closing, peak_bps - room.rate_bps, 1)
+    closing[:, :-1] &= crossing_ns[:, :-1] < room.t_ns[:, 1:]
+    found: Floats = crossing_ns[closing]
+    return found

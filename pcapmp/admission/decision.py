@@ -4,18 +4,21 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pcapmp.admission import reasons
-from pcapmp.admission.bounds import Bounds, bounds_of
+from pcapmp.admission.bounds import Bounds, Windows, bounds_of, other_traffic, windows_of
 from pcapmp.admission.request import Request, parse_request, quantity
 from pcapmp.errors import Notice
-from pcapmp.minplus import Curve
-from pcapmp.results.service import Service, Window, service_of
+from pcapmp.minplus.pieces import Pieces
+from pcapmp.results.service import Service, service_of
 from pcapmp.results.tables import ResultTables
 from pcapmp.units import Quantity, parse_duration
 
 Answer = Literal["admit", "reject", "unknown"]
 
-SEVERITY: dict[Answer, int] = {"admit": 0, "unknown": 1, "reject": 2}
+ANSWERS: tuple[Answer, ...] = ("admit", "unknown", "reject")  # from the best to the worst
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,42 +76,49 @@ def admit(
     return decide(service_of(tables, aggregate, direction, window_start_ns), request, options)
 
 
-def decide(service: Service, request: Request, options: AdmissionOptions, admitted: Curve | None = None) -> Decision:
+def decide(service: Service, request: Request, options: AdmissionOptions, admitted: Pieces | None = None) -> Decision:
     """The flow must meet its target in every window, beside the flows already `admitted`."""
-    labels = {name: service.rows[0][name] for name in ("aggregate", "direction")}
-    warnings = reasons.warnings(service, request, options.alone)
-    common: dict[str, Any] = labels | {"name": request.name, "epsilon": service.epsilon, "warnings": warnings}
+    common: dict[str, Any] = {name: service.rows[0][name] for name in ("aggregate", "direction")}
+    common |= {"name": request.name, "epsilon": service.epsilon}
+    common["warnings"] = reasons.warnings(service, request, options.alone)
     if not service.windows:
         return Decision(decision="unknown", reason=reasons.no_curves(service), **common)
 
-    offset_ns = _offset_ns(service, options.base_delay_ns)
-    everywhere = [
-        bounds_of(
-            window,
-            _others(window, options.alone, admitted),
-            request,
-            service.packet_bytes,
-            offset_ns + service.stall_ns + window.overtaking_ns,
-        )
-        for window in service.windows
-    ]
-    answers = [_answer(bounds, request.delay_ns - offset_ns, options.alone) for bounds in everywhere]
-    answer, worst = max(zip(answers, everywhere, strict=True), key=_badness)
+    windows, offset_ns = windows_of(service), _offset_ns(service, options.base_delay_ns)
+    target_ns = request.delay_ns - offset_ns
+    others = other_traffic(windows, options.alone, admitted)
+    bounds = bounds_of(windows, others, request, service.packet_bytes, target_ns)
+    severity = _severity(windows, bounds, target_ns, options.alone)
+    place = int(np.lexsort((bounds.delay_ns, severity))[-1])
+    answer = ANSWERS[severity[place]]
+    worst = reasons.Worst(
+        window=service.windows[place],
+        load=Pieces(*(part[place] for part in bounds.load)),
+        delay_ns=bounds.delay_ns[place] + offset_ns,
+        backlog_bytes=bounds.backlog_bytes[place],
+        overflows=bounds.overflows[place],
+    )
     reason = reasons.explain(worst, service, request, shown=answer != "unknown")
     doubt = _doubt(service, options, worst)
     if doubt and answer == "admit":
         answer, reason = "unknown", doubt
-    extrapolation = reasons.extrapolation(worst) if answer != "unknown" else ""
+    extrapolation = reasons.extrapolation(worst, answer == "admit") if answer != "unknown" else ""
+    # The two ways of working it out differ only by rounding.
+    max_rate_bps = max(bounds.max_rate_bps, request.rate_bps) if answer == "admit" else bounds.max_rate_bps
     return Decision(
         decision=answer,
         reason=" ".join(filter(None, (reason, extrapolation, reasons.scope(service, worst)))),
-        delay_bound_ns=math.inf if doubt else max(each.delay_ns for each in everywhere),
-        backlog_bound_bytes=max(each.backlog_bytes for each in everywhere),
-        max_rate_bps=0.0 if doubt else min(each.max_rate_bps for each in everywhere),
+        delay_bound_ns=math.inf if doubt else _whole(bounds.delay_ns.max() + offset_ns),
+        backlog_bound_bytes=_whole(bounds.backlog_bytes.max()),
+        max_rate_bps=0.0 if doubt else max_rate_bps,
         extrapolated=bool(extrapolation),
         window_start_ns=worst.window.row["window_start_ns"],
         **common,
     )
+
+
+def _whole(bound: float) -> float:
+    return math.inf if bound == math.inf else int(bound)
 
 
 def _offset_ns(service: Service, base_delay_ns: int | None) -> int:
@@ -117,31 +127,15 @@ def _offset_ns(service: Service, base_delay_ns: int | None) -> int:
     return offset_ns if service.relative else max(offset_ns, 0)
 
 
-def _others(window: Window, alone: bool, admitted: Curve | None) -> Curve | None:
-    if alone:
-        return admitted
-    return window.envelope if admitted is None else window.envelope + admitted
+def _severity(windows: Windows, bounds: Bounds, target_ns: int, alone: bool) -> NDArray[np.int64]:
+    """Each window's position in ANSWERS. A flow is rejected only where the trace showed the limit that it runs into."""
+    late = bounds.delay_ns > target_ns
+    missed_anyway = (windows.delay_min_ns if alone else windows.delay_p99_ns) > target_ns
+    rejected = (late & (windows.saturated | missed_anyway)) | (bounds.overflows & ~late & ~windows.policed)
+    return (late | bounds.overflows).astype(np.int64) + rejected
 
 
-def _answer(bounds: Bounds, stored_target_ns: int, alone: bool) -> Answer:
-    """A flow that does not fit is rejected only where the trace showed the limit that it runs into."""
-    if bounds.obstacle is None:
-        return "admit"
-    row = bounds.window.row
-    if bounds.obstacle == "policer":
-        return "unknown"
-    if bounds.obstacle == "buffer" or row["verdict"] != "unsaturated":
-        return "reject"
-    seen_ns = row["delay_min_ns"] if alone else row["delay_p99_ns"] or row["delay_min_ns"]
-    return "reject" if seen_ns > stored_target_ns else "unknown"
-
-
-def _badness(outcome: tuple[Answer, Bounds]) -> tuple[int, float, float]:
-    answer, bounds = outcome
-    return SEVERITY[answer], bounds.delay_ns, -bounds.max_rate_bps
-
-
-def _doubt(service: Service, options: AdmissionOptions, worst: Bounds) -> str | None:
+def _doubt(service: Service, options: AdmissionOptions, worst: reasons.Worst) -> str | None:
     """Why no flow at all can be admitted, whatever the curves say."""
     if service.outage is not None:
         return reasons.outage(service.outage)

@@ -1,38 +1,40 @@
 """A decision in plain words."""
 
 import math
+from typing import NamedTuple
 
-from pcapmp.admission.bounds import Bounds
+import numpy as np
+
 from pcapmp.admission.request import Request
 from pcapmp.errors import Notice
-from pcapmp.results.service import Service
+from pcapmp.minplus.pieces import Pieces
+from pcapmp.results.service import Service, Window
 from pcapmp.results.tables import Row
 from pcapmp.units import format_duration, format_rate, format_size
 
 
-def explain(bounds: Bounds, service: Service, request: Request, shown: bool) -> str:
+class Worst(NamedTuple):
+    """The window that decided, with the whole load and its bounds there."""
+
+    window: Window
+    load: Pieces
+    delay_ns: float
+    backlog_bytes: float
+    overflows: bool
+
+
+def explain(worst: Worst, service: Service, request: Request, shown: bool) -> str:
     """Why the flow fits or does not. `shown` says whether the trace showed the limit that stands in its way."""
-    window, target = bounds.window, format_duration(request.delay_ns)
-    if bounds.obstacle is None:
-        return f"The delay is at most {format_duration(bounds.delay_ns)}, within the target of {target}."
-    if bounds.obstacle == "buffer":
-        return (
-            f"The path dropped packets when about {format_size(window.queue_limit_bytes)} were waiting, and this load "
-            f"could overflow that buffer: its backlog can reach {format_size(bounds.backlog_bytes)}."
-        )
-    if bounds.obstacle == "policer":
-        return (
-            "The path dropped packets without queueing them, as a policer does, and this load is burstier than the "
-            "traffic that got through."
-        )
-    if bounds.obstacle == "rate":
+    window, delay, target = worst.window, format_duration(worst.delay_ns), format_duration(request.delay_ns)
+    if worst.delay_ns <= request.delay_ns:
+        return _overflow(worst) if worst.overflows else f"The delay is at most {delay}, within the target of {target}."
+    if worst.backlog_bytes == math.inf:
         cause = (
-            f"The load would be {format_rate(bounds.load.rate_bps[-1])} in all, more than the guaranteed "
+            f"The load would be {format_rate(worst.load.rate_bps[-1])} in all, more than the guaranteed "
             f"{format_rate(window.guarantee.rate_bps[-1])}"
         )
     else:
-        at_least = " or more" if service.relative else ""
-        cause = f"The delay could reach {format_duration(bounds.delay_ns)}{at_least}, above the target of {target}"
+        cause = f"The delay could reach {delay}{' or more' if service.relative else ''}, above the target of {target}"
     if not shown:
         return f"{cause}, but the traffic never built a queue, so the path may do far more. Try 'pcapmp probe'."
     if window.row["verdict"] == "unsaturated":
@@ -40,25 +42,35 @@ def explain(bounds: Bounds, service: Service, request: Request, shown: bool) -> 
     return f"{cause}."
 
 
-def extrapolation(bounds: Bounds) -> str:
+def _overflow(worst: Worst) -> str:
+    if worst.window.policed:
+        return (
+            "The path dropped packets without queueing them, as a policer does, and this load is burstier than the "
+            "traffic that got through."
+        )
+    return (
+        f"The path dropped packets with at most {format_size(worst.window.queue_limit_bytes)} waiting, and this load "
+        f"could overflow that buffer: its backlog can reach {format_size(worst.backlog_bytes)}."
+    )
+
+
+def extrapolation(worst: Worst, admitted: bool) -> str:
     """How the load goes past the evidence; empty if it does not."""
-    row, beyond = bounds.window.row, []
-    if bounds.load(row["evidence_ns"]) > bounds.window.queue_service(row["evidence_ns"]):
+    row, beyond = worst.window.row, []
+    if worst.load.at(np.array(row["evidence_ns"])) > worst.window.evidence_bytes:
         beyond.append(f"keep the path busy for longer than the {format_duration(row['evidence_ns'])} seen")
-    if row["backlog_max_bytes"] < bounds.backlog_bytes < math.inf and bounds.obstacle is None:
+    if admitted and worst.backlog_bytes > row["backlog_max_bytes"]:
         beyond.append(f"need more buffer than the {format_size(row['backlog_max_bytes'])} seen in use")
     return f"This rests on extrapolation: the load can {', and '.join(beyond)}." if beyond else ""
 
 
-def scope(service: Service, worst: Bounds) -> str:
+def scope(service: Service, worst: Worst) -> str:
     """Which window decided, and for what share of the packets."""
     said = []
     if len(service.rows) > 1:
         start_ns = worst.window.row["window_start_ns"]
         after = format_duration(start_ns - service.rows[0]["window_start_ns"])
-        said.append(
-            f"The worst of {len(service.windows):,} windows decided: number {start_ns}, {after} into the trace."
-        )
+        said.append(f"The worst of {len(service.windows):,} windows decided: the one {after} after the first.")
     if service.epsilon:
         said.append(f"The bounds hold for all but {_percent(service.epsilon)} of the packets (--epsilon).")
     return " ".join(said)
@@ -79,10 +91,10 @@ def outage(row: Row) -> str:
     )
 
 
-def relative(bounds: Bounds) -> str:
+def relative(worst: Worst) -> str:
     """For a flow that would fit if the path's smallest delay were zero."""
     return (
-        f"The delay is at most {format_duration(bounds.delay_ns)} above the path's smallest one-way delay, which the "
+        f"The delay is at most {format_duration(worst.delay_ns)} above the path's smallest one-way delay, which the "
         "captures' clocks do not show. Give it with --base-delay."
     )
 

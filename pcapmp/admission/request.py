@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 from pcapmp.errors import InputError
-from pcapmp.minplus import Curve, token_bucket
-from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
+from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Pieces
 from pcapmp.units import Quantity, format_rate, parse_duration, parse_rate, parse_size
 
 _Number = TypeVar("_Number", int, float)
@@ -29,16 +30,19 @@ class Request:
         burst_bytes = self.burst_bytes or packet_bytes
         return burst_bytes, min(packet_bytes, burst_bytes)
 
-    def arrival_curve(self, packet_bytes: int) -> Curve:
+    def arrival_curve(self, packet_bytes: int) -> Pieces:
         """min(b + r·t, M + p·t), where M is one packet."""
         burst_bytes, first_bytes = self.bursts(packet_bytes)
-        if self.peak_bps is None:
-            return token_bucket(self.rate_bps, burst_bytes)
-        if self.peak_bps == self.rate_bps:
-            return token_bucket(self.rate_bps, first_bytes)
-        bend_ns = (burst_bytes - first_bytes) * BPS_PER_BYTE_PER_NS / (self.peak_bps - self.rate_bps)
-        bend_bytes = burst_bytes + self.rate_bps * bend_ns / BPS_PER_BYTE_PER_NS
-        return Curve([0, bend_ns], [first_bytes, bend_bytes], [self.peak_bps, self.rate_bps])
+        segments: list[tuple[float, float, float]]
+        if self.peak_bps is None or burst_bytes == first_bytes:
+            segments = [(0, burst_bytes, self.rate_bps)]
+        elif self.peak_bps == self.rate_bps:
+            segments = [(0, first_bytes, self.rate_bps)]
+        else:
+            bend_ns = (burst_bytes - first_bytes) * BPS_PER_BYTE_PER_NS / (self.peak_bps - self.rate_bps)
+            bend_bytes = burst_bytes + self.rate_bps * bend_ns / BPS_PER_BYTE_PER_NS
+            segments = [(0, first_bytes, self.peak_bps), (bend_ns, bend_bytes, self.rate_bps)]
+        return Pieces(*np.array(segments, float).T)
 
 
 def parse_request(

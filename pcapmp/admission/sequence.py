@@ -1,13 +1,14 @@
 """Requests decided in order: each admitted flow counts against the next, and keeps the promise made to it."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
-from pcapmp.admission.decision import SEVERITY, AdmissionOptions, Decision, decide
+from pcapmp.admission.decision import ANSWERS, AdmissionOptions, Decision, decide
 from pcapmp.admission.request import Request
 from pcapmp.admission.request_file import Requests, read_requests
 from pcapmp.errors import InputError
-from pcapmp.minplus import Curve
+from pcapmp.minplus.pieces import Pieces, total
 from pcapmp.results.service import Service, service_of
 from pcapmp.results.tables import ResultTables
 from pcapmp.units import format_duration
@@ -26,7 +27,7 @@ class _Queue:
     """The flows admitted to one aggregate. They wait together, so all must keep the tightest target among them."""
 
     service: Service
-    load: Curve
+    load: Pieces
     tightest: Request
 
 
@@ -46,7 +47,7 @@ def admit_all(
         if decision:
             flow = request.arrival_curve(service.packet_bytes)
             tightest = own.tightest if own and own.tightest.delay_ns <= request.delay_ns else request
-            queues[decision.aggregate] = _Queue(service, own.load + flow if own else flow, tightest)
+            queues[decision.aggregate] = _Queue(service, total(own.load, flow) if own else flow, tightest)
         decisions.append(decision)
     return decisions
 
@@ -62,7 +63,7 @@ def _service(
 
 
 def _beside(
-    service: Service, request: Request, options: AdmissionOptions, load: Curve | None, queue: _Queue | None
+    service: Service, request: Request, options: AdmissionOptions, load: Pieces | None, queue: _Queue | None
 ) -> Decision:
     """The decision under the tighter of the request's own target and that of the queue."""
     if queue is None or request.delay_ns <= queue.tightest.delay_ns:
@@ -78,8 +79,7 @@ def _on_a_shared_link(
     decision: Decision, service: Service, request: Request, options: AdmissionOptions, queues: dict[str, _Queue]
 ) -> Decision:
     """Whether every promise holds even if each flow takes its service from every aggregate."""
-    first, *others = (queue.load for queue in queues.values())
-    load = sum(others, first)
+    load = functools.reduce(total, (queue.load for queue in queues.values()))
     shared = _beside(service, request, options, load, queues.get(decision.aggregate))
     elsewhere = [
         decide(queue.service, dataclasses.replace(request, delay_ns=queue.tightest.delay_ns), options, load)
@@ -87,7 +87,7 @@ def _on_a_shared_link(
         if label != decision.aggregate
     ]
     max_rate_bps = min(each.max_rate_bps for each in (decision, shared, *elsewhere))
-    worst = max(shared, *elsewhere, key=lambda each: SEVERITY[each.decision])
+    worst = max(shared, *elsewhere, key=lambda each: ANSWERS.index(each.decision))
     if not decision or worst:
         return dataclasses.replace(shared if decision else decision, max_rate_bps=max_rate_bps)
     reason = (

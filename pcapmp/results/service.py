@@ -39,6 +39,11 @@ class Window:
         return Curve(*pieces_of(self.guarantee).shifted(-self.transit_ns, 0))
 
     @functools.cached_property
+    def evidence_bytes(self) -> float:
+        """What the guarantee serves in the longest backlogged period of the trace."""
+        return float(self.queue_service(self.row["evidence_ns"]))
+
+    @functools.cached_property
     def queue_limit_bytes(self) -> float:
         """The most that may wait without loss, as far as the trace showed a limit.
 
@@ -58,7 +63,7 @@ class Window:
         return _is_policed(self.row)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Service:
     """One aggregate and direction."""
 
@@ -71,7 +76,7 @@ class Service:
     epsilon: float
     warnings: tuple[Notice, ...]
 
-    @property
+    @functools.cached_property
     def relative(self) -> bool:
         """Whether delays are known only up to a constant."""
         return any(row["latency_relative"] for row in self.rows)

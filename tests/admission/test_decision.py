@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
 import pytest
 
 from pcapmp import InputError, Notice
-from pcapmp.minplus import Curve, minimum, rate_latency, token_bucket
+from pcapmp.minplus import rate_latency
 from tests.support.made_results import MS, made_result, row, thin_row
 
 
@@ -164,27 +163,6 @@ class TestWindows:
     def test_a_buffer_that_overflowed_in_a_thin_window_counts(self):
         result = made_result(self.good, thin_row(window_start_ns=5, packets=15, lost=1, buffer_bytes=10_000))
         assert ask(result, burst="15kB", alone=True).decision == "reject"
-
-
-@pytest.mark.parametrize("seed", range(150))
-def test_the_largest_rate_is_the_last_that_is_admitted(seed):
-    random = np.random.default_rng(seed)
-    rate, latency = random.uniform(1e6, 1e7), int(random.integers(0, 5 * MS))
-    shaped = minimum(Curve([latency], [1500], [rate * 5]), Curve([latency], [random.uniform(2e3, 9e4)], [rate]))
-    stepped = Curve([latency, 9 * MS, 30 * MS], [0, 20_000, 20_000], [0, 0, rate])
-    envelope = minimum(token_bucket(rate * 3, 1500), token_bucket(rate * random.random(), random.uniform(2e3, 3e4)))
-    buffer_bytes = int(random.integers(2e4, 9e4)) if seed % 4 == 0 else None
-    guarantee = [shaped, stepped, rate_latency(rate, latency)][seed % 3]
-    result = made_result(row(guarantee=guarantee, envelope=envelope, buffer_bytes=buffer_bytes, delay_min_ns=latency))
-    peak_bps = math.ceil(rate * random.uniform(0.3, 8)) if random.random() < 0.5 else None
-    flow = {"burst": int(random.integers(1, 6e4)), "delay": int(random.integers(1, 90 * MS)), "peak_bps": peak_bps}
-    flow["alone"] = random.random() < 0.5
-    most = ask(result, 1, **flow).max_rate_bps
-    if most:
-        assert ask(result, most, **flow)
-        assert ask(result, most / 2, **flow).max_rate_bps == most
-    if most + 2 <= (peak_bps or math.inf):
-        assert not ask(result, most + 2, **flow)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,60 @@
+"""How long a decision takes on a loaded result. Exits 1 if one without windows takes a millisecond or more."""
+
+import itertools
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pcapmp
+
+SAMPLES = Path(__file__).parents[1] / "sample_traces"
+LIMIT_MS = 1.0
+CASES: list[tuple[str, str, dict[str, Any], dict[str, Any]]] = [
+    ("beside the measured traffic", "shaper", {}, {}),
+    ("with a peak rate", "shaper", {}, {"peak_bps": "50Mbps"}),
+    ("alone", "shaper", {}, {"alone": True}),
+    ("against a buffer, with a peak rate", "tcp", {}, {"peak_bps": "50Mbps", "alone": True}),
+    ("the worst of 20 windows", "shaper", {"window_ns": "1s"}, {}),
+]
+
+
+def median_ms(work: Callable[[], object], runs: int) -> float:
+    times_s = []
+    for _ in range(runs):
+        start_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - start_s)
+    return 1e3 * statistics.median(times_s)
+
+
+def decision_ms(result: pcapmp.Result, arguments: dict[str, Any]) -> float:
+    """Every request differs, so that none can be answered from memory."""
+    rates = (f"{kbps}kbps" for kbps in itertools.count(1000))
+    return median_ms(lambda: result.admit(rate_bps=next(rates), burst_bytes="15kB", delay_ns="1s", **arguments), 1000)
+
+
+def main() -> int:
+    slow = False
+    with tempfile.TemporaryDirectory() as folder:
+        for name, sample, options, arguments in CASES:
+            pair = (SAMPLES / sample / f"{point}.pcap.gz" for point in ("ingress", "egress"))
+            pcapmp.analyze(*pair, **options).save(folder)
+            took_ms = decision_ms(pcapmp.load(folder), arguments)
+            slow |= took_ms >= LIMIT_MS and not options
+            print(f"{name:<40}{took_ms:8.2f} ms")
+        command = [sys.executable, "-m", "pcapmp", "admit", folder, "--rate=1Mbps", "--burst=15kB", "--delay=1s"]
+        run = partial(subprocess.run, command, capture_output=True)
+        if run().returncode not in (0, 1, 3):
+            sys.exit("pcapmp admit failed")
+        print(f"{'the whole command':<40}{median_ms(run, 5):8.2f} ms")
+    return int(slow)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
