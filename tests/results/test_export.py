@@ -1,0 +1,108 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from pcapmp import InputError
+from pcapmp.cli.main import run
+from pcapmp.minplus import Curve, convex_hull, rate_latency
+from tests.support.made_results import MS, made_result, row, thin_row
+from tests.support.samples import analyzed
+
+TIMES_NS = np.geomspace(1, 1e11, 2000)
+
+
+def csv_rows(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def saihu(result, tmp_path):
+    result.export(tmp_path / "net.saihu.json")
+    return json.loads((tmp_path / "net.saihu.json").read_text())
+
+
+def served_bytes(server):
+    """A Mbit/s for a microsecond is a bit."""
+    curve = server["service_curve"]
+    lines = zip(curve["latencies"], curve["rates"], strict=True)
+    return np.max([rate * np.maximum(TIMES_NS / 1e3 - latency, 0) / 8 for latency, rate in lines], axis=0)
+
+
+def test_labels_stay_text_in_csv(tmp_path):
+    labels = ["=1+1", '-2,"x"\ny', "@größe", "dst_port=9000"]
+    result = made_result(*(row(aggregate=label, window_start_ns=1_700_000_000_123_456_789) for label in labels))
+    for table in "aggregates", "curves":
+        result.export(tmp_path / "out.csv", table=table)
+        rows = csv_rows(tmp_path / "out.csv")
+        assert list(dict.fromkeys(each["aggregate"] for each in rows)) == [*("'" + x for x in labels[:3]), labels[3]]
+        assert rows[0]["window_start_ns"] == "1700000000123456789"
+
+
+def test_every_table_can_be_exported(tmp_path):
+    result = analyzed("shaper", packets=True)
+    for name, table in {"packets": result.packets, **result.details}.items():
+        result.export(tmp_path / "out.csv", table=name)
+        assert len(csv_rows(tmp_path / "out.csv")) == len(table)
+
+
+def test_json_holds_the_tables(tmp_path):
+    result = analyzed("tcp")
+    result.export(tmp_path / "out.json")
+    said = json.loads((tmp_path / "out.json").read_text())
+    assert said["aggregates"] == result.aggregates.to_pylist()
+    assert said["curves"] == result.curves.to_pylist()
+    assert said["metadata"]["format_version"] == 1
+
+
+def test_saihu_gets_bounds_on_the_safe_side(tmp_path):
+    result = analyzed("shaper")
+    network = saihu(result, tmp_path)
+    (flow,), (server,) = network["flows"], network["servers"]
+    assert flow["path"] == [server["name"]]
+    assert [network["network"][f"{each}_unit"] for each in ("time", "data", "rate")] == ["us", "B", "Mbps"]
+    assert np.all(served_bytes(server) <= result.curve()(TIMES_NS) + 1e-3)
+    buckets = zip(flow["arrival_curve"]["bursts"], flow["arrival_curve"]["rates"], strict=True)
+    arrived = np.min([burst + rate * TIMES_NS / 8e3 for burst, rate in buckets], axis=0)
+    envelope = result.curve("envelope")(TIMES_NS)
+    assert np.all((envelope - 1e-3 <= arrived) & (arrived <= envelope + 5))
+
+
+def test_saihu_gets_the_whole_convex_hull(tmp_path):
+    guarantee = Curve([0, MS, 2 * MS, 10 * MS], [0, 500, 500, 2500], [4e6, 0, 2e6, 8e6])
+    (server,) = saihu(made_result(row(guarantee=guarantee)), tmp_path)["servers"]
+    np.testing.assert_allclose(served_bytes(server), convex_hull(guarantee)(TIMES_NS), atol=0.01)
+    assert min(server["service_curve"]["latencies"]) > 0
+
+
+def test_saihu_gets_the_worst_window_and_says_what_it_cannot_hold(tmp_path, caplog):
+    slow = row(window_start_ns=9, guarantee=rate_latency("4Mbps", "3ms"), latency_relative=True)
+    (server,) = saihu(made_result(row(window_start_ns=0), slow, thin_row(aggregate="b")), tmp_path)["servers"]
+    assert server["service_curve"] == {"latencies": [3000], "rates": [4]}
+    assert "relative" in caplog.text
+    assert "left out 1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "cause"),
+    [
+        ("out.txt", {}, "--format"),
+        ("out.txt", {"format": "xml"}, "no format 'xml'"),
+        ("out.txt", {"format": "csv", "table": "packets"}, "has aggregates, curves"),
+        ("out.txt", {"format": "saihu"}, "no aggregate"),
+    ],
+)
+def test_a_failure_leaves_the_earlier_file(tmp_path, name, arguments, cause):
+    (tmp_path / name).write_text("earlier")
+    with pytest.raises(InputError, match=cause):
+        made_result(thin_row()).export(tmp_path / name, **arguments)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_the_command_does_not_overwrite_its_result(tmp_path):
+    made_result().save(tmp_path / "result")
+    words = ["export", str(tmp_path / "result"), "--format", "csv", "-o"]
+    assert run([*words, str(tmp_path / "result" / "curves.parquet")]) == 2
+    assert run([*words, str(tmp_path / "out")]) == 0
+    assert csv_rows(tmp_path / "out")[0]["verdict"] == "linear"
