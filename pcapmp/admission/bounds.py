@@ -55,7 +55,7 @@ def windows_of(service: Service) -> Windows:
             guarantee=Stack.of([pieces_of(each.guarantee) for each in windows]),
             envelope=Stack.of([pieces_of(each.envelope) for each in windows]),
             queue_service=Stack.of([pieces_of(each.queue_service) for each in windows]),
-            added_ns=np.array([service.stall_ns + each.overtaking_ns for each in windows], float),
+            added_ns=np.array([service.stall_ns + each.unexplained_ns for each in windows], float),
             buffer_bytes=np.array([np.inf if row["buffer_bytes"] is None else row["buffer_bytes"] for row in rows]),
             queue_limit_bytes=np.array([each.queue_limit_bytes for each in windows]),
             policed=np.array([each.policed for each in windows]),
