@@ -29,7 +29,7 @@ class Workspace:
             raise InputError(f"{spill_folder}: the spill folder does not exist")
         self.progress: Progress = progress or (lambda stage, done, total: None)
         self.threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self._spill_folder = spill_folder
+        self.spill_folder = spill_folder
         self._free_bytes = memory_bytes
         self._lock = threading.RLock()
 
@@ -56,14 +56,14 @@ class Workspace:
         column = pa.Array.from_buffers(pa.binary(dtype.itemsize), count, [None, zeros])
         batch = pa.record_batch([column], names=["values"])
         try:
-            with tempfile.TemporaryFile(dir=self._spill_folder, prefix="pcapmp-", suffix=".arrow") as file:
+            with tempfile.TemporaryFile(dir=self.spill_folder, prefix="pcapmp-", suffix=".arrow") as file:
                 # Writing every byte now makes a full disk an error here, and not a SIGBUS inside a kernel.
                 with pa.ipc.new_file(file, batch.schema) as writer:
                     writer.write_batch(batch)
                 file.flush()
                 mapped = mmap.mmap(file.fileno(), 0)
         except OSError as error:
-            folder = self._spill_folder or tempfile.gettempdir()
+            folder = self.spill_folder or tempfile.gettempdir()
             raise InputError(
                 f"{folder}: cannot spill {count * dtype.itemsize >> 20} MiB there ({error.strerror or error}); "
                 "choose another folder with --spill-dir"

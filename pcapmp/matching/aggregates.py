@@ -1,6 +1,8 @@
 """`--where` and `--by`: which flows count, and under what label."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,20 +77,35 @@ def _text(value: object) -> str:
     return str(value)
 
 
-def _satisfied(where: str, flow_count: int, columns: Columns) -> NDArray[np.bool_]:
+def where_keys(where: str) -> list[str]:
+    """The keys that a condition names."""
+    import polars as pl
+
+    # A subquery could read any file, and `validate` takes its condition from a stored result.
+    if re.search(r"\b(select|from\s+\w+\s*\()", re.sub(r"'[\w .:/-]*'", "", where), re.IGNORECASE):
+        raise InputError(f"--where {where!r}: wanted a condition on the keys, without a subquery")
+    with _blamed(where):
+        return list(dict.fromkeys(pl.sql_expr(where).meta.root_names()))
+
+
+@contextlib.contextmanager
+def _blamed(where: str) -> Iterator[None]:
     import polars as pl
 
     try:
-        # The parser stops without a word at the first thing that does not continue an expression.
-        pl.sql_expr(where)
-        condition = pl.sql_expr(f"({where}\n)")
-        names = list(dict.fromkeys(condition.meta.root_names()))
-        frame = pl.DataFrame({name: pl.Series(column) for name, column in columns(names).items()})
-        answer = frame.select(condition).to_series()
-    except pl.exceptions.PolarsError as error:
+        yield
+    except (pl.exceptions.PolarsError, InputError) as error:
         raise InputError(f"--where {where!r}: {str(error).strip().splitlines()[0]}") from None
-    except InputError as error:
-        raise InputError(f"--where {where!r}: {error} (text goes in single quotes)") from None
+
+
+def _satisfied(where: str, flow_count: int, columns: Columns) -> NDArray[np.bool_]:
+    import polars as pl
+
+    names = where_keys(where)
+    with _blamed(where):
+        frame = pl.DataFrame({name: pl.Series(column) for name, column in columns(names).items()})
+        # Without the brackets, Polars takes a stray last word as an alias.
+        answer = frame.select(pl.sql_expr(f"({where}\n)")).to_series()
     if answer.dtype != pl.Boolean or len(answer) not in (1, flow_count):
         raise InputError(f'--where {where!r} is not a condition on a packet, such as "dst_port = 9000"')
     return np.broadcast_to(answer.fill_null(False).to_numpy(), flow_count)

@@ -1,0 +1,83 @@
+"""Which way each conversation crosses the path, and the delays seen each way."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcapmp.matching.conversations import NEVER, replies
+from pcapmp.matching.identity import Mask, Records
+
+# No path on Earth, or through a geostationary satellite, takes this long when it is idle.
+LONGEST_BASE_DELAY_NS = 2_000_000_000
+_CLOCK_DOUBT_NS = 1_000_000
+
+
+def reversed_conversations(table: Records, trust_clocks: bool) -> Mask:
+    """Whether each conversation runs from the egress to the ingress: by TTL where it changes, else by delay."""
+    paired = table["pairs"] > 0
+    sign = np.sign(table["ttl_votes"])
+    mean_ns = table["gap_sum_ns"] / np.maximum(table["pairs"], 1)
+    reply = replies(table)
+
+    # A conversation and its replies go opposite ways, so their order settles it whatever the clocks' offset.
+    answered = paired & (sign == 0) & (reply >= 0) & paired[reply]
+    by_order = np.where(sign[reply] != 0, -sign[reply], np.sign(mean_ns - mean_ns[reply]).astype(np.int64))
+    sign = np.where(answered, by_order, sign)
+
+    if (open_ := paired & (sign == 0)).any():
+        sign[open_] = np.where(mean_ns[open_] < _divide_ns(table, sign, trust_clocks), -1, 1)
+    if (open_ := sign == 0).any():
+        sign[open_] = _by_hosts(table, sign)[open_]
+    return np.less(sign, 0)
+
+
+def _divide_ns(table: Records, sign: NDArray[np.int64], trust_clocks: bool) -> float:
+    """The gap below which a conversation runs in reverse."""
+    lowest_ns, highest_ns = table["gap_min_ns"], table["gap_max_ns"]
+    forward_ns = int(lowest_ns[sign > 0].min(initial=NEVER))
+    reverse_ns = int(highest_ns[sign < 0].max(initial=-NEVER))
+    paired = table["pairs"] > 0
+    straddles = table["pairs"][paired & (lowest_ns < 0) & (highest_ns > 0)].sum() > table["pairs"].sum() / 2
+    nearest_ns = np.minimum(np.abs(lowest_ns[paired]), np.abs(highest_ns[paired])).min()
+    if trust_clocks and reverse_ns <= 0 <= forward_ns and not straddles and nearest_ns < LONGEST_BASE_DELAY_NS:
+        return 0.0
+    if forward_ns < NEVER and reverse_ns > -NEVER:
+        return (forward_ns + reverse_ns) / 2
+    return np.inf if reverse_ns > -NEVER else -np.inf
+
+
+def _by_hosts(table: Records, sign: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For conversations without a pair: the side that other traffic puts their hosts on, else the main direction."""
+    before = np.concatenate([table["src"][sign > 0], table["dst"][sign < 0]])
+    after = np.concatenate([table["dst"][sign > 0], table["src"][sign < 0]])
+    votes = np.zeros(len(table), np.int64)
+    for end, weight in (("src", 2), ("dst", -1)):
+        votes += weight * (np.isin(table[end], before).astype(np.int64) - np.isin(table[end], after))
+    return np.where(votes != 0, np.sign(votes), 1 if (sign > 0).any() or not (sign < 0).any() else -1)
+
+
+@dataclass(frozen=True)
+class Delays:
+    """What the pairs so far say about delays, on the uncorrected clocks. Each array is (forward, reverse)."""
+
+    reverse: Mask  # for each conversation
+    floor_ns: NDArray[np.int64]  # the lowest seen
+    ceiling_ns: NDArray[np.int64]  # the highest seen
+    possible_ns: NDArray[np.int64]  # anything lower would leave before it entered
+
+    @classmethod
+    def seen(cls, table: Records, offset_ns: int, trust_clocks: bool) -> "Delays":
+        reverse = reversed_conversations(table, trust_clocks)
+        lowest_ns, highest_ns = table["gap_min_ns"], table["gap_max_ns"]
+        floor_ns = np.array([lowest_ns[~reverse].min(initial=NEVER), -highest_ns[reverse].max(initial=-NEVER)])
+        ceiling_ns = np.array([highest_ns[~reverse].max(initial=-NEVER), -lowest_ns[reverse].min(initial=NEVER)])
+        known = floor_ns < NEVER
+        if not known.any():
+            doubt_ns = 0 if abs(offset_ns) < LONGEST_BASE_DELAY_NS else LONGEST_BASE_DELAY_NS
+            possible_ns = np.array([offset_ns - doubt_ns, -offset_ns - doubt_ns]) if doubt_ns else np.zeros(2, np.int64)
+        elif ((floor_ns[known] >= 0) & (floor_ns[known] < LONGEST_BASE_DELAY_NS)).all():
+            possible_ns = np.zeros(2, np.int64)
+        else:
+            possible_ns = np.where(known, floor_ns - _CLOCK_DOUBT_NS, -floor_ns[::-1])
+        return cls(reverse, np.where(known, floor_ns, possible_ns), np.where(known, ceiling_ns, NEVER), possible_ns)

@@ -1,0 +1,62 @@
+"""The lowest delays along a trace. Queues come and go, but the floor under them moves only with the clocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcapmp.compiled import kernel
+from pcapmp.matching.conversations import NEVER
+from pcapmp.matching.identity import Indices
+from pcapmp.matching.ordering import Rows
+
+_MOST_BINS = 512
+_FEWEST_PER_BIN = 2
+
+
+@dataclass(frozen=True)
+class Floor:
+    """One direction's quickest packet in each stretch of the trace, in order of time."""
+
+    sign: int  # 1 forward, -1 reverse
+    row: Indices
+    time_ns: NDArray[np.int64]  # on the ingress clock
+    delay_ns: NDArray[np.int64]
+
+
+def floors(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> list[Floor]:
+    """For each direction that has packets. `pairs` is in order of ingress time; flows of sign 0 are left out."""
+    count = len(pairs.time_ns)
+    width = max(-(-count // _MOST_BINS), _FEWEST_PER_BIN)
+    lowest_ns = np.full((2, -(-count // width)), NEVER)
+    rows = np.full(lowest_ns.shape, -1)
+    _lowest(pairs, sign_of_flow, width, lowest_ns, rows)
+    found = [(sign, row[row >= 0], each[row >= 0]) for sign, row, each in zip((1, -1), rows, lowest_ns, strict=True)]
+    return [Floor(sign, row, pairs.time_ns[row], delay_ns) for sign, row, delay_ns in found if len(row)]
+
+
+def line_under(floor: Floor) -> tuple[float, NDArray[np.float64]]:
+    """The slope of the line that stays under the floor and closest to it, and each point's height above that line.
+
+    It is the edge of the lower convex hull that spans the mean time (Moon, Skelly and Towsley's linear programme).
+    """
+    x = (floor.time_ns - floor.time_ns[0]).astype(np.float64)
+    y = (floor.delay_ns - floor.delay_ns.min()).astype(np.float64)
+    corner, slope = int(np.argmin(np.where(x == 0, y, np.inf))), 0.0
+    while x[corner] < x.mean():
+        later = np.flatnonzero(x > x[corner])
+        slopes = (y[later] - y[corner]) / (x[later] - x[corner])
+        corner, slope = int(later[slopes.argmin()]), float(slopes.min())
+    return slope, y - y[corner] - slope * (x - x[corner])
+
+
+@kernel
+def _lowest(
+    pairs: Rows, sign_of_flow: NDArray[np.int8], width: int, lowest_ns: NDArray[np.int64], rows: NDArray[np.int64]
+) -> None:
+    for stretch in range(rows.shape[1]):
+        for row in range(stretch * width, min((stretch + 1) * width, len(pairs.time_ns))):
+            sign = sign_of_flow[pairs.flow[row]]
+            way, delay_ns = np.int64(sign < 0), sign * (pairs.other_ns[row] - pairs.time_ns[row])
+            if sign and delay_ns < lowest_ns[way, stretch]:
+                lowest_ns[way, stretch], rows[way, stretch] = delay_ns, row

@@ -1,0 +1,120 @@
+"""What makes two records the same packet, and the hash join that finds them.
+
+Both captures share one array here. A packet's `flow` is twice its row in its capture's flow table, plus its side.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcapmp.capture.records import FRAGMENT, PACKET, TCP_SEGMENT
+from pcapmp.compiled import kernel
+
+Records = NDArray[np.void]
+Keys = NDArray[np.uint64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+INGRESS, EGRESS = 0, 1
+ALONE, REPEATED = -1, -2  # in place of a partner: the key occurs once; it occurs more than once on one side
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+_OTHER_ODD = np.uint64(0xD6E8FEB86659FD93)
+_BYTES = np.dtype((np.void, PACKET.itemsize))
+
+
+def mix(*columns: NDArray[Any]) -> Keys:
+    """One hash for each row of these integer columns."""
+    keys = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        keys += column.astype(np.uint64)
+        keys *= _ODD
+        keys ^= keys >> np.uint64(32)
+        keys *= _OTHER_ODD
+    return keys
+
+
+def opaque(packets: Records) -> Records:
+    """The same memory without fields, which numpy copies ten times as fast."""
+    return packets.view(_BYTES)
+
+
+def take(packets: Records, which: Indices | Mask) -> Records:
+    return opaque(packets)[which].view(PACKET)
+
+
+def concatenate(parts: list[Records]) -> Records:
+    return np.concatenate([opaque(part) for part in parts] or [np.zeros(0, _BYTES)]).view(PACKET)
+
+
+def sides(packets: Records) -> NDArray[np.uint8]:
+    return (packets["flow"] & 1).astype(np.uint8)
+
+
+def is_fragment(packets: Records) -> Mask:
+    return np.not_equal(packets["flags"] & FRAGMENT, 0)
+
+
+def is_segment(packets: Records) -> Mask:
+    """Whether each packet carries a range of a TCP stream."""
+    return np.logical_and(packets["flags"] & (TCP_SEGMENT | FRAGMENT) == TCP_SEGMENT, packets["payload_bytes"] > 0)
+
+
+def marks(packets: Records, with_ip_id: bool) -> Keys:
+    """What survives both NAT and offload: the first segment cut from a frame keeps only its sequence number."""
+    whole = mix(packets["digest"], packets["ip_id"]) if with_ip_id else packets["digest"]
+    return np.where(is_segment(packets), mix(packets["sequence"]), whole)
+
+
+def starts(*columns: NDArray[Any]) -> Mask:
+    """Marks each row that differs from the row before it."""
+    first = np.zeros(len(columns[0]), np.bool_)
+    first[:1] = True
+    for column in columns:
+        first[1:] |= column[1:] != column[:-1]
+    return first
+
+
+def join(packets: Records, keys: Keys) -> NDArray[np.int32]:
+    """For each packet, the only packet of the other side with its key; else ALONE or REPEATED."""
+    partner = np.empty(len(keys), np.int32)
+    _join(packets, keys, np.full(1 << (2 * len(keys)).bit_length(), -1, np.int32), partner)
+    return partner
+
+
+def identities(packets: Records, conversation: NDArray[np.int32], with_ip_id: bool) -> Keys:
+    """The key under which a packet is looked for at the other point."""
+    keys = np.empty(len(packets), np.uint64)
+    _identities(packets, conversation, 0xFFFFFFFF if with_ip_id else 0, keys)
+    return keys
+
+
+@kernel
+def _identities(packets: Records, conversation: NDArray[np.int32], id_mask: int, keys: Keys) -> None:
+    for row in range(len(packets)):
+        packet = packets[row]
+        header = np.uint64(conversation[row]) << np.uint64(32) | np.uint64(packet["ip_id"] & id_mask)
+        keys[row] = packet["digest"] + header * _OTHER_ODD
+
+
+@kernel
+def _join(packets: Records, keys: Keys, slots: NDArray[np.int32], partner: NDArray[np.int32]) -> None:
+    """Open addressing. Equal keys share one slot, so identical packets cost no more than distinct ones."""
+    mask = len(slots) - 1
+    for row in range(len(keys)):
+        key = keys[row]
+        slot = np.int64((key * _ODD) >> np.uint64(36)) & mask
+        first = slots[slot]
+        while first >= 0 and keys[first] != key:
+            slot = (slot + 1) & mask
+            first = slots[slot]
+        if first < 0:
+            slots[slot] = row
+            partner[row] = ALONE
+        elif partner[first] == ALONE and (packets[first]["flow"] ^ packets[row]["flow"]) & 1:
+            partner[first], partner[row] = row, first
+        else:
+            if partner[first] >= 0:
+                partner[partner[first]] = REPEATED
+            partner[first] = partner[row] = REPEATED

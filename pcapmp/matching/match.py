@@ -1,0 +1,81 @@
+"""From two captures, or one that holds both points, to traces."""
+
+import contextlib
+import dataclasses
+from collections import Counter
+
+from pcapmp.errors import InputError
+from pcapmp.files import StrPath
+from pcapmp.matching.fates import Coverage, decide
+from pcapmp.matching.feed import Feed
+from pcapmp.matching.grouping import group
+from pcapmp.matching.identity import EGRESS, INGRESS
+from pcapmp.matching.keys import aggregate_flows, check_keys
+from pcapmp.matching.ledger import Ledger
+from pcapmp.matching.notices import notices
+from pcapmp.matching.opening import open_points
+from pcapmp.matching.points import Point
+from pcapmp.matching.stream import Matcher
+from pcapmp.matching.survey import survey
+from pcapmp.matching.traces import Matched
+from pcapmp.options import MatchOptions
+from pcapmp.workspace import Workspace
+
+
+def match(ingress: StrPath, egress: StrPath | None, options: MatchOptions, workspace: Workspace) -> Matched:
+    """Accounts for every packet of both captures. Raises `InputError` if they have no answer."""
+    check_keys(options)
+    with contextlib.ExitStack() as stack:
+        points, warnings = open_points(ingress, egress, options, workspace, stack)
+        ledger, coverage, hurried = _pair(points, options, workspace)
+        # Deeper headers in mid-capture leave less of the payload than the head did.
+        limit = min(point.capture.payload_limit for point in points)
+        if limit < points[0].digest_bytes and ledger.short_strays and not any(point.spool for point in points):
+            del ledger
+            points = (
+                dataclasses.replace(points[0], digest_bytes=limit),
+                dataclasses.replace(points[1], digest_bytes=limit),
+            )
+            ledger, coverage, hurried = _pair(points, options, workspace)
+        captures = [point.capture for point in points[: 1 if egress is None else 2]]
+        warnings += [warning for capture in captures for warning in capture.warnings]
+        skipped = sum((Counter(capture.skipped) for capture in captures), Counter[str]())
+    _refuse_without_answer(ledger, points)
+
+    outcome = decide(ledger, coverage, options.clock, workspace)
+    warnings += notices(ledger, outcome, hurried)
+    read = sum(point.read for point in points[: len(captures)])
+    skipped["on other interfaces"] = read - sum(point.kept for point in points)
+    skipped["local to one side"] = outcome.local
+    skipped["fragments of a lost datagram"] = ledger.orphans
+    groups, traces, unmatched, filtered = group(outcome.packets, aggregate_flows(outcome.flows, options), workspace)
+    return Matched(groups, traces, unmatched, outcome.clock, dict(+skipped) | filtered, tuple(warnings))
+
+
+def _pair(points: tuple[Point, Point], options: MatchOptions, workspace: Workspace) -> tuple[Ledger, Coverage, bool]:
+    workspace.progress("Matching", 0, None)
+    found = survey(*points, trust_clocks=options.clock == "sync")
+    ledger = Ledger(options.overhead_bytes, workspace)
+    with Feed(points[0], INGRESS) as ingress, Feed(points[1], EGRESS) as egress:
+        matcher = Matcher((ingress, egress), found, ledger, options.clock in ("auto", "sync"), workspace)
+        matcher.run()
+    coverage = Coverage(
+        (points[0].capture.flows, points[1].capture.flows),
+        (ingress.first_ns, egress.first_ns),
+        (ingress.last_ns, egress.last_ns),
+        max(ingress.resolution_ns, egress.resolution_ns),
+    )
+    return ledger, coverage, matcher.hurried
+
+
+def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point]) -> None:
+    table = ledger.conversations.table
+    paired = table[table["pairs"] > 0]
+    both = f"{points[0].name} and {points[1].name}"
+    if not len(paired):
+        raise InputError(
+            f"{both} have no packet in common: they must see the same traffic at the same time, "
+            "with nothing between them that encrypts it or ends its connections"
+        )
+    if not (paired["gap_min_ns"].any() or paired["gap_max_ns"].any() or paired["ttl_votes"].any()):
+        raise InputError(f"{both} show every packet at the same instant: they are one capture, given twice")

@@ -1,0 +1,173 @@
+"""A first look at two captures: where they overlap, and what the path does to a packet's identity."""
+
+import contextlib
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcapmp.matching.conversations import names
+from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
+from pcapmp.matching.identity import Indices, Keys, Records, concatenate, is_fragment, is_segment, marks, mix, take
+from pcapmp.matching.points import BATCH_PACKETS, Point
+
+_MOST_REPEATS = 4  # mirror copies and retransmissions; a key that occurs more often says nothing of the offset
+_CONVINCING = 16
+_PROBES = 2048
+_MOST_COMPARISONS = 32
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a stretch of each capture has in common."""
+
+    offset_ns: int = 0  # the median of egress time less ingress time
+    keeps_ip_id: bool = True
+    hits: int = 0
+    roughness_ns: float = 0.0  # how much the gap changes from one packet to the next
+    forward_bytes: int = 0  # less those in reverse, on one clock
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A stretch of one point."""
+
+    packets: Records
+    flows: Records
+    whole: bool = False
+
+
+def survey(ingress: Point, egress: Point, trust_clocks: bool) -> Survey:
+    """Finds an offset of any size, even if one capture starts long before the other."""
+    with ThreadPoolExecutor(2) as pool:
+        heads = list(pool.map(_head, (ingress, egress)))
+    best = compare(*heads)
+    firsts_ns, lasts_ns = ([int(head.packets["time_ns"][end]) for head in heads] for end in (0, -1))
+    span_ns = min(lasts_ns[0] - firsts_ns[0], lasts_ns[1] - firsts_ns[1])
+    whole = heads[0].whole and heads[1].whole
+    if best.hits and (whole or (best.hits >= _CONVINCING and abs(best.offset_ns) < span_ns // 4)):
+        return best
+
+    def meet(side: int, sample: Sample) -> Survey:
+        return compare(sample, heads[1]) if side == 0 else compare(heads[0], sample)
+
+    # IP identifications wrap, so that two heads can match by chance: equal timestamps get the benefit of the doubt.
+    points, early = (ingress, egress), int(firsts_ns[1] < firsts_ns[0])
+    for side in (early, 1 - early):
+        if not heads[side].whole and side == early:
+            with contextlib.closing(
+                _stretches(points[side], lambda batch: batch["time_ns"][-1] >= max(firsts_ns))
+            ) as s:
+                found = next((meet(side, sample) for sample in s), Survey())
+            if found.hits >= _CONVINCING and (best.hits < _CONVINCING or found.roughness_ns <= 2 * best.roughness_ns):
+                return found
+        if not heads[side].whole and best.hits < _CONVINCING and not trust_clocks:
+            with contextlib.closing(_stretches(points[side], _detector(heads[1 - side].packets))) as stretches:
+                for _, sample in zip(range(_MOST_COMPARISONS), stretches, strict=False):
+                    best = max(best, meet(side, sample), key=lambda each: each.hits)
+                    if best.hits >= _CONVINCING:
+                        break
+    if best.hits:
+        return best
+    # Nothing is distinct. Captures of the same traffic that do not overlap in time must have different clocks.
+    apart = abs(firsts_ns[1] - firsts_ns[0]) > max(span_ns, LONGEST_BASE_DELAY_NS) and not trust_clocks
+    return Survey(firsts_ns[1] - firsts_ns[0] if apart and (whole or not _reaches(points[early], firsts_ns)) else 0)
+
+
+def compare(ingress: Sample, egress: Sample) -> Survey:
+    """Tries ever looser identities."""
+    both = [take(each.packets, ~each.flows["local"][each.packets["flow"]]) for each in (ingress, egress)]
+    named = [names(each.flows)[packets["flow"]] for each, packets in zip((ingress, egress), both, strict=True)]
+
+    def hits(key: Callable[[Records, Keys], Keys]) -> tuple[Indices, Indices]:
+        return _common(key(both[0], named[0]), key(both[1], named[1]))
+
+    def most(*found: tuple[Indices, Indices]) -> tuple[Indices, Indices]:
+        return max(found, key=lambda rows: len(rows[0]))
+
+    found, keeps_ip_id = hits(lambda packets, name: mix(packets["digest"], packets["ip_id"], name)), True
+    if len(found[0]) < 0.95 * min(len(both[0]), len(both[1])):
+        translated = hits(lambda packets, name: mix(packets["digest"], packets["ip_id"]))
+        found = most(found, translated) if len(translated[0]) > 2 else found
+        # Some firewalls give every packet a random identification.
+        loose = most(hits(lambda packets, name: mix(packets["digest"], name)), hits(lambda each, name: each["digest"]))
+        if len(loose[0]) > 1.1 * len(found[0]) + 2 and _renumbered(both, loose):
+            found, keeps_ip_id = loose, False
+    if len(found[0]) < _CONVINCING and (is_segment(both[0]).any() or any(is_fragment(each).any() for each in both)):
+        found = most(found, hits(lambda packets, name: _piece_marks(packets)))
+    if not len(found[0]):
+        return Survey()
+
+    one, other = take(both[0], found[0]), take(both[1], found[1])
+    gap_ns = other["time_ns"] - one["time_ns"]
+    hops = one["ttl"].astype(np.int64) - other["ttl"]
+    forward_bytes = int((np.sign(np.where(hops, hops, gap_ns)) * one["size"]).sum())
+    roughness_ns = float(np.abs(np.diff(gap_ns, prepend=gap_ns[0])).mean())
+    return Survey(int(np.sort(gap_ns)[len(gap_ns) // 2]), keeps_ip_id, len(gap_ns), roughness_ns, forward_bytes)
+
+
+def _renumbered(both: list[Records], rows: tuple[Indices, Indices]) -> bool:
+    return bool((both[0]["ip_id"][rows[0]] != both[1]["ip_id"][rows[1]]).mean() > 0.1)
+
+
+def _piece_marks(packets: Records) -> Keys:
+    """Equal for a packet and the first piece that offload or fragmentation cuts from it."""
+    first = (packets["ip_id"] != 0) & (packets["sequence"] == 0)
+    return np.where(first & ~is_segment(packets), mix(packets["ip_id"]), marks(packets, with_ip_id=True))
+
+
+def _common(ingress: Keys, egress: Keys) -> tuple[Indices, Indices]:
+    """The first rows of the keys that both have, and have rarely, in the order of the ingress."""
+    rare = []
+    for keys in (ingress, egress):
+        values, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        rare.append((values[counts <= _MOST_REPEATS], first[counts <= _MOST_REPEATS]))
+    _, one, other = np.intersect1d(rare[0][0], rare[1][0], assume_unique=True, return_indices=True)
+    order = np.argsort(rare[0][1][one])
+    return rare[0][1][one][order], rare[1][1][other][order]
+
+
+def _head(point: Point) -> Sample:
+    with contextlib.closing(_stretches(point, lambda batch: True)) as stretches:
+        return next(stretches)
+
+
+def _stretches(point: Point, wanted: Callable[[Records], object]) -> Generator[Sample, None, None]:
+    """Samples that each begin with a batch that is wanted."""
+    parts: list[Records] = []
+    with contextlib.closing(point.batches()) as batches:
+        for batch in batches:
+            if parts or wanted(batch):
+                parts.append(concatenate([batch]))
+            if sum(map(len, parts)) > BATCH_PACKETS:
+                yield Sample(concatenate(parts), point.capture.flows)
+                parts = []
+    if parts:
+        yield Sample(concatenate(parts), point.capture.flows, sum(map(len, parts)) == point.kept)
+
+
+def _detector(head: Records) -> Callable[[Records], bool]:
+    """A quick test for whether a batch has any of a few packets that are distinct in the head."""
+
+    def quick_marks(packets: Records) -> Keys:
+        return np.where(is_segment(packets), packets["sequence"], packets["digest"])
+
+    values, counts = np.unique(quick_marks(head), return_counts=True)
+    if np.count_nonzero(counts <= _MOST_REPEATS) >= _CONVINCING:
+        values = values[counts <= _MOST_REPEATS]
+    probes = values[:: len(values) // _PROBES + 1]
+    sieve: NDArray[np.bool_] = np.zeros(1 << 20, np.bool_)
+    sieve[probes % len(sieve)] = True
+
+    def detects(batch: Records) -> bool:
+        found = quick_marks(batch)
+        return bool(np.isin(found[sieve[found & np.uint64(len(sieve) - 1)]], probes).any())
+
+    return detects
+
+
+def _reaches(point: Point, firsts_ns: list[int]) -> bool:
+    with contextlib.closing(point.batches()) as batches:
+        return any(batch["time_ns"][-1] >= max(firsts_ns) for batch in batches)
