@@ -11,10 +11,11 @@ import pyarrow.compute as pc
 
 from pcapmp.errors import InputError, Notice
 from pcapmp.minplus import Curve, backlog_bound, delay_bound, minimum, token_bucket
-from pcapmp.minplus.concave import concave_cover
+from pcapmp.minplus.concave import concave_cover, in_turn
 from pcapmp.minplus.curve import pieces_of
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
 from pcapmp.options import MatchOptions
+from pcapmp.results.schema import SEGMENTS
 from pcapmp.results.tables import ResultTables, Row
 
 _ETHERNET_MTU_BYTES = 1500
@@ -28,9 +29,9 @@ class Window:
 
     row: Row
     guarantee: Curve
-    envelope: Curve
+    envelope: Curve  # with the bursts that began in an earlier window
     transit_ns: int  # the smallest delay, which packets spend on the way and not in a queue
-    unexplained_ns: int  # by which a measured delay is above the curves' bound, as behind an inherited backlog
+    unexplained_ns: int  # by which a measured delay is above the bound that the curves give
 
     @functools.cached_property
     def queue_service(self) -> Curve:
@@ -134,7 +135,7 @@ def _chosen(rows: list[Row], window_start_ns: int | None) -> list[Row]:
 def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
     options = tables.provenance.options
     epsilon = float(options.get("epsilon") or 0)
-    windows = [_window(tables, row, transit_ns, epsilon) for row in rows if row["verdict"] != "insufficient"]
+    windows = list(_windows(tables, rows, transit_ns, epsilon))
     thin = [row for row in rows if row["verdict"] == "insufficient"]
     full_size_bytes = _ETHERNET_MTU_BYTES + options.get("overhead_bytes", MatchOptions.overhead_bytes)
     return Service(
@@ -149,14 +150,35 @@ def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
     )
 
 
-def _window(tables: ResultTables, row: Row, transit_ns: int, epsilon: float) -> Window:
-    guarantee, envelope = tables.curve(row, "guarantee"), tables.curve(row, "envelope")
-    if guarantee is None or envelope is None or any(row[name] is None for name in _NEEDED):
-        raise InputError(f"the result is damaged: {row['aggregate']!r} has a verdict, but lacks a curve or a figure")
-    unexplained_ns = 0.0
-    if not epsilon and row["delay_max_ns"] is not None:
-        unexplained_ns = max(row["delay_max_ns"] - delay_bound(envelope, guarantee), 0)
-    return Window(row, guarantee, envelope, transit_ns, math.ceil(unexplained_ns))
+def _windows(tables: ResultTables, rows: list[Row], transit_ns: int, epsilon: float) -> Iterator[Window]:
+    """A burst that straddles an edge is in neither window's envelope. It is at most the one, then the other."""
+    whole = _whole_envelope(tables, rows[0]) if len(rows) > 1 else None
+    earlier: Curve | None = None
+    for row in rows:
+        if row["verdict"] == "insufficient":
+            continue
+        guarantee, own = tables.curve(row, "guarantee"), tables.curve(row, "envelope")
+        if guarantee is None or own is None or any(row[name] is None for name in _NEEDED):
+            raise InputError(
+                f"the result is damaged: {row['aggregate']!r} has a verdict, but lacks a curve or a figure"
+            )
+        envelope = own
+        if earlier is not None:
+            across = in_turn([earlier, own])
+            envelope = across if whole is None else concave_cover([own, minimum(across, whole)])
+        earlier = own if earlier is None else concave_cover([earlier, own])
+        unexplained_ns = 0.0
+        if not epsilon and row["delay_max_ns"] is not None:
+            unexplained_ns = max(row["delay_max_ns"] - delay_bound(envelope, guarantee), 0)
+        yield Window(row, guarantee, envelope, transit_ns, math.ceil(unexplained_ns))
+
+
+def _whole_envelope(tables: ResultTables, row: Row) -> Curve | None:
+    if "envelopes" not in tables.details:
+        return None
+    own = (pc.field("aggregate") == row["aggregate"]) & (pc.field("direction") == row["direction"])
+    segments = tables.details["envelopes"].filter(own)
+    return Curve(*(segments[name].to_numpy() for name in SEGMENTS.names)) if len(segments) else None
 
 
 def _is_policed(row: Row) -> bool:

@@ -133,9 +133,14 @@ class TestWindows:
     def test_the_worst_decides_unless_one_is_named(self):
         result = made_result(self.good, self.slow)
         worst = ask(result)
-        assert (worst.decision, worst.window_start_ns, worst.delay_bound_ns) == ("reject", 10**9, 32 * MS)
+        assert (worst.decision, worst.window_start_ns, worst.delay_bound_ns) == ("reject", 10**9, 52 * MS)
         assert ask(result, delay="1s").max_rate_bps == 2e6
         assert ask(result, window_start_ns=0)
+
+    def test_a_burst_may_straddle_an_edge(self):
+        result = made_result(self.good, row(window_start_ns=10**9))
+        assert ask(result).delay_bound_ns == 27 * MS
+        assert ask(result, window_start_ns=10**9).delay_bound_ns == 17 * MS
 
     def test_a_limit_that_was_shown_outranks_one_that_was_not(self):
         light = row(window_start_ns=5, verdict="unsaturated", guarantee=rate_latency("2Mbps", "2ms"))

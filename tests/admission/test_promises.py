@@ -29,7 +29,7 @@ def test_the_greediest_admitted_flow_keeps_its_bound(path, how):
     """Bursts of 200 kB every 100 ms, and one of twice that size which straddles the edge of a window."""
     starts_ms = [*range(0, 400, 100), 495, 500, *range(800, 1500, 100)]
     arrival_ns = (np.array(starts_ms)[:, None] * MS + np.arange(160) * 30_000).ravel()
-    measured, elements = Replay(arrival_ns, 1250), [*PATHS[path], Link("30Mbps")]
+    measured, elements = Replay(arrival_ns, 1250), [Link("50Mbps"), *PATHS[path]]
     run = simulate(measured, elements)
     if how == "chained":
         result = pcapmp.chain(
