@@ -17,6 +17,7 @@ from pcapmp.estimation.search import Floats
 
 _LARGEST_SHARE = 0.95
 _SMALLEST_SHARE = 0.02
+_CHUNKS_PER_RUN = 8
 _FEWEST_PACES = 8
 _TICKS_PER_GAP = 10  # coarser timestamps split one gap into two values by themselves
 _TINY = 1e-30
@@ -50,8 +51,13 @@ def find_sharing(queueing: Queueing, resolution_ns: int) -> Sharing:
     power, echo = (residuals**2).sum(axis=1), (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
     variance = np.where(echo > -power / 4, power, np.maximum(power + 2 * echo, 0))
     time_ns = np.where(share > 0, in_ns, out_ns)
-    error = (np.sqrt(variance) + resolution_ns * np.sqrt(count)) / (time_ns * (1 - share))
-    return Sharing(share, own_ns / size, error, variance / time_ns)
+    # Heavy-tailed cross traffic stays high or low for many chunks, so that its mean is less certain than they suggest.
+    runs = np.add.reduceat(residuals, np.arange(0, residuals.shape[1], _CHUNKS_PER_RUN), axis=1)
+    doubt = np.where(share > 0, np.maximum(variance, (runs**2).sum(axis=1)), variance)
+    error = (np.sqrt(doubt) + resolution_ns * np.sqrt(count)) / (time_ns * (1 - share))
+    # Only what delays builds a queue, and the long silences of such traffic are much of its variance.
+    delaying = np.minimum(variance, 2 * (np.maximum(residuals, 0) ** 2).sum(axis=1))
+    return Sharing(share, own_ns / size, error, delaying / time_ns)
 
 
 def _regression(queueing: Queueing) -> tuple[Floats, Floats, Floats]:
@@ -64,7 +70,7 @@ def _regression(queueing: Queueing) -> tuple[Floats, Floats, Floats]:
         for name in ("arrival_gaps_ns", "departure_gaps_ns")
     )
     # Cross traffic gathers, and so varies, for as long as the arrivals take.
-    weights = 1 / np.maximum(chunks["arrival_gaps_ns"] + chunks["departure_gaps_ns"], 1)
+    weights = 1 / np.maximum(chunks["arrival_gaps_ns"] + chunks["departure_gaps_ns"] - y, 1)
     spread = np.maximum((weights * x * x).sum(axis=1), _TINY)
     slope = (weights * x * y).sum(axis=1) / spread
     residuals = y - np.clip(slope, 0, 1)[:, None] * x

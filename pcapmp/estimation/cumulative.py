@@ -34,7 +34,7 @@ def cumulate(traces: Traces, workspace: Workspace) -> Cumulative:
     sizes = departed[1:]
     given_up = np.zeros(len(traces.bounds) - 1, bool)
     _insertion_sort(traces.bounds, traces.departure_ns, traces.size, departure_ns, sizes, given_up)
-    for group in np.flatnonzero(given_up):
+    for group in np.flatnonzero(given_up).tolist():
         _merge_sort(traces, group, departure_ns, sizes)
     np.cumsum(sizes, out=sizes)
     return Cumulative(traces.arrival_ns, departure_ns, arrived, departed)

@@ -172,7 +172,7 @@ def _search(
                                 k = min(i + width, count) - 1
                                 instant_ns = arrival_ns[k] + lag_ns
                                 slot = min(max(((instant_ns - zero_ns) >> bits) + 1, 0), last_slot)
-                                low, high = np.int64(slots[slot]), np.int64(slots[slot + 1])
+                                low, high = _position(slots, slot), _position(slots, slot + 1)
                                 if departed[high] - arrived[i] <= best:
                                     continue
                                 if width == 1 or high - low > _CROWDED_SLOT:
@@ -183,13 +183,19 @@ def _search(
                                     continue
                                 if width == _TREND_BLOCK:
                                     slot = min(max(((arrival_ns[i] + lag_ns - zero_ns) >> bits) + 1, 0), last_slot)
-                                    bound = _trend_bound(index, row, i, (np.int64(slots[slot]), high), lag_ns)
+                                    bound = _trend_bound(index, row, i, (_position(slots, slot), high), lag_ns)
                                     if bound < best + row["grain_bytes"]:
                                         continue
                                 blocks[filled] = i
                                 filled += 1
                         width, parent, taken = width >> 3, width, level_end
                     values[r, lag] = best
+
+
+@subroutine
+def _position(slots: NDArray[np.uint32], slot: int) -> int:
+    """Signed, because numba makes a float of a sum of signed and unsigned."""
+    return np.int64(slots[slot])  # type: ignore[return-value]
 
 
 @subroutine

@@ -18,9 +18,7 @@ _COUNTS = (
     "delay_p50_ns",
     "delay_p99_ns",
     "delay_max_ns",
-    "delay_kept_ns",  # the delay that all but `allowed_late` packets keep
-    "allowed_late",
-    "in_order_delay_ns",  # the largest delay, had the packets left in the order in which they came
+    "allowed_late",  # packets that may miss the guarantee
     "evidence_ns",  # the longest backlogged period
     "evidence_start",  # its positions
     "evidence_stop",
@@ -82,14 +80,11 @@ def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures:
             low, high, largest = min(low, delay_ns), max(high, delay_ns), max(largest, arrived[j + 1] - arrived[j])
             reordered += departure_ns[j] < latest_ns
             latest_ns = max(latest_ns, departure_ns[j])
-        found["delay_min_ns"], found["delay_max_ns"], found["delay_kept_ns"] = low, high, high
+        found["delay_min_ns"], found["delay_max_ns"] = low, high
         found["packet_max_bytes"], found["reordered"] = largest, reordered
         count, limits = stop - start, (low, high)
         found["delay_p50_ns"] = ranked_difference(departure_ns, arrival_ns, (count - 1) // 2, limits, counts)
         found["delay_p99_ns"] = ranked_difference(departure_ns, arrival_ns, (99 * count - 1) // 100, limits, counts)
-        if found["allowed_late"]:
-            rank = count - 1 - found["allowed_late"]
-            found["delay_kept_ns"] = ranked_difference(departure_ns, arrival_ns, rank, limits, counts)
 
 
 @kernel
@@ -98,18 +93,17 @@ def _backlogged_periods(curves: Cumulative, rows: Rows, figures: Figures) -> Non
         start, stop, base_ns = rows[r]["start"], rows[r]["stop"], rows[r]["base_delay_ns"]
         arrival_ns, departure_ns = curves.arrival_ns[start:stop], curves.departure_ns[start:stop]
         began, began_ns, served_ns = 0, 0, -LARGEST
-        longest_ns, longest_start, longest_stop, backlogged, delay_ns = 0, 0, 0, 0, 0
+        longest_ns, longest_start, longest_stop, backlogged = 0, 0, 0, 0
         for j in range(len(arrival_ns)):
             if arrival_ns[j] < served_ns:
                 backlogged += 1
             else:
                 began, began_ns = j, arrival_ns[j]
             served_ns = departure_ns[j] - base_ns
-            delay_ns = max(delay_ns, departure_ns[j] - arrival_ns[j])
             if served_ns - began_ns > longest_ns:
                 longest_ns, longest_start, longest_stop = served_ns - began_ns, began, j + 1
         found = figures[r]
-        found["evidence_ns"], found["backlogged"], found["in_order_delay_ns"] = longest_ns, backlogged, delay_ns
+        found["evidence_ns"], found["backlogged"] = longest_ns, backlogged
         found["evidence_start"], found["evidence_stop"] = start + longest_start, start + longest_stop
 
 

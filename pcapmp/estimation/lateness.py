@@ -42,7 +42,7 @@ def lateness_ns(
     Takes linear time per segment. A packet to which a bounded curve promises nothing gets `NEVER_DUE_NS`.
     """
     workspace = workspace or Workspace()
-    packets = tuple(np.require(times, np.int64, "CW") for times in (arrival_ns, departure_ns))
+    packets = tuple(np.require(times, np.int64, ["C", "W"]) for times in (arrival_ns, departure_ns))
     arrived, late_ns = workspace.array(len(size) + 1, np.int64), workspace.array(len(size), np.int64)
     arrived[0], arrived[1:], late_ns[:] = 0, size, LARGEST
     np.cumsum(arrived, out=arrived)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pcapmp.estimation.cumulative import Cumulative, cumulate
 from pcapmp.estimation.deconvolution import deconvolve
-from pcapmp.estimation.envelope import envelope
+from pcapmp.estimation.envelope import envelope, group_envelopes
 from pcapmp.estimation.estimates import Estimates
 from pcapmp.estimation.figures import Figures, count_unmatched, row_figures
 from pcapmp.estimation.guarantee import INSUFFICIENT, VERDICTS, Guarantees, guarantees
@@ -54,7 +54,11 @@ def estimate(traces: Traces, unmatched: Unmatched, options: EstimationOptions, w
         pool.shutdown(cancel_futures=True)
         helpers.shutdown(cancel_futures=True)
     whole = _Part(*(pa.concat_tables(tables) for tables in zip(*parts, strict=True)))
-    return Estimates(whole.rows, whole.segments, {"timeline": whole.timeline, "latencies": whole.latencies})
+    details = {"timeline": whole.timeline, "latencies": whole.latencies}
+    if options.window_ns is not None:
+        served = Served(curves, traces.departure_ns)
+        details["envelopes"] = group_envelopes(served, rows, whole.rows["rate_bps"].to_numpy())
+    return Estimates(whole.rows, whole.segments, details)
 
 
 @dataclass(frozen=True)

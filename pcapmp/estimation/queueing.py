@@ -27,7 +27,7 @@ _CHUNK = np.dtype([(name, np.float64) for name in (*_SUMS, "one_ns_per_byte")])
 _QUEUE = np.dtype(
     [
         *((name, np.float64) for name in _SUMS),
-        ("slow_ns_per_byte", np.float64),  # the pace at the end of long backlogged periods
+        ("slow_ns_per_byte", np.float64),  # the pace where long backlogged periods peaked
         ("packet_ns", np.float64),  # the mean gap in the longest one
         ("depth_ns", np.int64),  # a shorter wait may be jitter, or a large packet's time on another link
         ("stall_ns", np.int64),  # a longer gap in the departures is a stall
@@ -76,6 +76,7 @@ def _find_thresholds(
     for r in range(len(rows)):
         start, stop, base_ns, found = rows[r]["start"], rows[r]["stop"], rows[r]["base_delay_ns"], totals[r]
         last, long_ns, began, slowest = found["stalls_allowed"], figures[r]["evidence_ns"] // 4, start, 0.0
+        peak, peak_ns = start, 0
         for place in range(last + 1):
             longest_ns[place] = 0
         for j in range(start + 1, stop + 1):
@@ -87,15 +88,16 @@ def _find_thresholds(
                         longest_ns[place] = longest_ns[place - 1]
                         place -= 1
                     longest_ns[place] = gap_ns
+                if departure_ns[j] - arrival_ns[j] >= peak_ns:
+                    peak, peak_ns = j, departure_ns[j] - arrival_ns[j]
                 continue
-            if j - began > 2 * _TAIL_PAIRS and departure_ns[j - 1] - base_ns - arrival_ns[began] >= long_ns:
+            if peak - began >= 2 * _TAIL_PAIRS and departure_ns[j - 1] - base_ns - arrival_ns[began] >= long_ns:
                 pace = np.inf
-                for k in range(j - 1, j - 1 - 2 * _TAIL_PAIRS, -2):
-                    pace = min(
-                        pace, (departure_ns[k] - departure_ns[k - 2]) / max(departed[k + 1] - departed[k - 1], 1)
-                    )
+                for k in range(peak, peak - 2 * _TAIL_PAIRS, -2):
+                    pair_bytes = max(departed[k + 1] - departed[k - 1], 1)
+                    pace = min(pace, (departure_ns[k] - departure_ns[k - 2]) / pair_bytes)
                 slowest = max(slowest, pace)
-            began = j
+            began, peak, peak_ns = j, j, 0
         found["slow_ns_per_byte"] = slowest
         found["stall_ns"] = max(2 * longest_ns[last], int(_STALL_PACKETS * found["packet_ns"]))
 

@@ -44,7 +44,7 @@ def read_clocks(served: Served, rows: Rows, rates_bps: Floats, stall_ns: Integer
 @kernel
 def _run(served: Served, rows: Rows, ns_per_byte: Floats, stall_ns: Integers, readings: Floats) -> None:
     arrival_ns, departure_ns, arrived, _ = served.curves
-    state = np.empty(5 * RATES)  # one array, at fixed offsets, so that no overlap has to be ruled out per packet
+    state = np.zeros(5 * RATES)  # one array, at fixed offsets, so that no overlap has to be ruled out per packet
     pace, ahead, latest, earliest, longest = 0, RATES, 2 * RATES, 3 * RATES, 4 * RATES
     for r in range(len(rows)):
         start, stop, previous_ns, base_ns = (
@@ -54,8 +54,8 @@ def _run(served: Served, rows: Rows, ns_per_byte: Floats, stall_ns: Integers, re
             rows[r]["base_delay_ns"],
         )
         for k in range(RATES):
-            state[pace + k], state[ahead + k], state[longest + k] = ns_per_byte[r, k], 0.0, 0.0
-            state[latest + k], state[earliest + k] = -np.inf, np.inf
+            state[pace + k], state[ahead + k] = ns_per_byte[r, k], 0.0
+            state[latest + k], state[earliest + k], state[longest + k] = -np.inf, np.inf, 0.0
         threshold_ns = stall_ns[r]
         for j in range(start, stop):
             now_ns = max(arrival_ns[j], previous_ns)

@@ -26,8 +26,7 @@ _FIELDS = (
     "group_stop",
     "latest_ns",  # the last departure of the packets of the group's earlier rows
     "base_delay_ns",  # the smallest delay of the whole group: in one window the queue may never empty
-    "origin_ns",  # the row's service is counted from this instant and this value of D, so that a backlog
-    "origin_bytes",  # left by the window before is work to be done, and not mistaken for latency
+    "origin_ns",  # service is counted from here, so that an inherited backlog is not mistaken for latency
 )
 ROW = np.dtype([(name, np.int64) for name in _FIELDS])
 Rows = NDArray[np.void]
@@ -57,6 +56,14 @@ def batches(rows: Rows) -> list[slice]:
     full = np.flatnonzero(np.diff(rows["stop"] // BATCH_PACKETS)) + 1
     cuts = np.unique(np.concatenate([np.arange(0, len(rows), _BATCH_ROWS), full, large, large + 1, [len(rows)]]))
     return [slice(*pair) for pair in itertools.pairwise(cuts.tolist())] or [slice(0, 0)]
+
+
+def whole_groups(rows: Rows, curves: Cumulative) -> Rows:
+    """Each row widened to all the matched packets of its group, which has some."""
+    whole = rows.copy()
+    whole["start"], whole["stop"] = rows["group_start"], rows["group_stop"]
+    whole["origin_ns"] = curves.arrival_ns[whole["start"]]
+    return whole
 
 
 def _windows(traces: Traces, unmatched: Unmatched, window_ns: int) -> Rows:
@@ -112,6 +119,4 @@ def _set_origins(rows: Rows, curves: Cumulative) -> None:
     start = rows["start"][filled]
     served_ns = curves.departure_ns[start - 1] - rows["base_delay_ns"][filled]
     carried = (start > rows["group_start"][filled]) & (served_ns > curves.arrival_ns[start])
-    own_bytes = np.minimum(curves.arrived[start], curves.departed[start])
     rows["origin_ns"][filled] = np.where(carried, served_ns, curves.arrival_ns[start])
-    rows["origin_bytes"][filled] = np.where(carried, curves.departed[start - 1], own_bytes)

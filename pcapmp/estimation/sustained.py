@@ -12,9 +12,10 @@ from pcapmp.estimation.rows import Rows
 from pcapmp.estimation.search import Flags, Floats, Integers
 
 _FEWEST_QUEUED = 8
+_SHORTEST_PERIOD = 32  # packets; a briefer queue may have formed at a shaper's peak rate
 _SHORTEST_QUEUE = 3  # packets
 _LEAST_MARGIN = 0.001  # no two crystals agree, and a flow a little too fast queues without end
-_RANDOM_MARGIN = 0.15
+_SHARED_MARGIN, _RANDOM_MARGIN = 0.04, 0.11
 _FULLY_RANDOM = 0.1  # diffusion, in packet times, from which that whole margin applies
 _TAIL = 4.6  # mean delays that 99 % of an exponential tail stay within
 _DELAY_TOLERANCE = 0.05
@@ -37,19 +38,23 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     queueing = observe_queues(served.curves, rows, figures, resolution_ns)
     totals, sharing = queueing.totals, find_sharing(queueing, resolution_ns)
     carried_bps = _carried_bps(served, rows, figures)
-    queued = totals["packets"] >= _FEWEST_QUEUED
+    period_packets = figures["evidence_stop"] - figures["evidence_start"]
+    queued = (totals["packets"] >= _FEWEST_QUEUED) & (period_packets >= _SHORTEST_PERIOD)
     period_bytes = served.curves.arrived[figures["evidence_stop"]] - served.curves.arrived[figures["evidence_start"]]
     # A queue that is little more than one stall's worth drains at a speed that says nothing of the long run.
     stalled_ns = np.where(figures["evidence_ns"] > 2 * totals["stalled_ns"], totals["stalled_ns"], 0)
     shown_ns_per_byte = (figures["evidence_ns"] - stalled_ns) / np.maximum(period_bytes, 1)
     usual_bps = np.where(queued, BIT_NS_PER_BYTE / np.maximum(sharing.ns_per_byte, shown_ns_per_byte), carried_bps)
+    # A queue that emptied again and again was served at least as fast as it was fed.
+    kept_up = figures["evidence_ns"] < figures["span_ns"] / 4
+    usual_bps = np.where(kept_up, np.maximum(usual_bps, carried_bps), usual_bps)
 
     packet_ns = figures["packet_max_bytes"] * BIT_NS_PER_BYTE / usual_bps
     queue_ns = figures["delay_p99_ns"] - rows["base_delay_ns"]
     tolerance_ns = _DELAY_TOLERANCE * queue_ns + 2 * packet_ns + 2 * resolution_ns
     randomness = np.sqrt(np.minimum(sharing.diffusion_ns / packet_ns / _FULLY_RANDOM, 1))
-    margin = np.clip(2 * sharing.error, _LEAST_MARGIN, 0.5)
-    margin = np.where(sharing.share > 0, np.maximum(margin, _RANDOM_MARGIN * randomness), margin)
+    margin = np.where(sharing.share > 0, np.maximum(_SHARED_MARGIN, _RANDOM_MARGIN * randomness), _LEAST_MARGIN)
+    margin = np.minimum(margin + 2 * sharing.error, 0.5)
     cap_bps = usual_bps * (1 - margin)
 
     rates_bps = np.hstack([cap_bps[:, None] * _KNEE_SHARES, usual_bps[:, None]])
