@@ -1,7 +1,7 @@
 """The innermost packet's ports, payload and digest. records.PACKET says what a digest covers."""
 
 from pcapmp.capture.frames import ARP, PPP_CONTROL
-from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, SHORT_DIGEST, TCP_SEGMENT
+from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, SHORT_DIGEST, TCP_ALLOWANCE, TCP_SEGMENT
 from pcapmp.capture.words import Bytes, Record, big16, big32, big64, byte, little16, mix, step
 
 _ICMP, _TCP, _UDP, _DCCP, _ICMPV6, _SCTP, _UDP_LITE = 1, 6, 17, 33, 58, 132, 136
@@ -52,7 +52,8 @@ def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, diges
     payload_bytes = max(length - header_bytes, 0)
     stated_bytes = length if cursor["fragment"] else payload_bytes
     covered, kept = min(covered, payload_bytes), max(left - header_bytes, 0)
-    cursor["kept"] = kept if kept < covered else DIGEST_BYTES
+    allowance = TCP_ALLOWANCE if proto == _TCP else 0
+    cursor["kept"] = min(kept + allowance, DIGEST_BYTES) if kept < covered else DIGEST_BYTES
     if left < min(needed, length):
         cursor["kept"] = HEADERS_CUT
     if cursor["kept"] == HEADERS_CUT or digest_bytes == HEADERS_CUT:
@@ -63,7 +64,7 @@ def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, diges
         flags |= SHORT_DIGEST
     else:
         is_ptp = proto == _UDP and is_ptp_port(dst_port)
-        digest = absorb(data, at + header_bytes, min(covered, digest_bytes), digest, is_ptp)
+        digest = absorb(data, at + header_bytes, min(covered, digest_bytes - allowance), digest, is_ptp)
     if cursor["fragment"]:
         sequence, flags = cursor["offset"], flags & SHORT_DIGEST | cursor["fragment"]
     flow["src_port"], flow["dst_port"] = src_port, dst_port
@@ -125,8 +126,8 @@ def absorb(data: Bytes, at: int, count: int, digest: int, is_ptp: bool) -> int:
     offset = 0
     while offset < count:
         # The last word reaches back over bytes that are then shifted out. Some header always lies before it.
-        spare = max(offset + 8 - count, 0)
-        word = big64(data, at + offset - spare) << 8 * spare
+        spare = offset + 8 - count
+        word = big64(data, at + offset) if spare <= 0 else big64(data, at + count - 8) << 8 * spare
         if is_ptp and (offset == 8 or offset == 16):  # transparent clocks rewrite bytes 8 to 19
             word = 0 if offset == 8 else word & 0xFFFFFFFF
         mixed = mix(digest ^ offset * _SPREAD, word)

@@ -19,7 +19,7 @@ from pcapmp.capture.frames import (
     NEEDS_BYTES,
 )
 from pcapmp.capture.interfaces import Interface, Interfaces
-from pcapmp.capture.streams import DamageError
+from pcapmp.capture.streams import DamageError, NotACaptureError
 from pcapmp.capture.window import Window
 from pcapmp.capture.words import Bytes, big32, little32
 from pcapmp.compiled import kernel
@@ -41,7 +41,7 @@ class Pcap(Container):
     def __init__(self, window: Window, interfaces: Interfaces) -> None:
         super().__init__(window, interfaces)
         if not window.need(_FILE_HEADER_BYTES):
-            raise DamageError("cut short within the pcap file header")
+            raise NotACaptureError("cut short within the pcap file header")
         self._read_header()
 
     def _read_header(self) -> None:

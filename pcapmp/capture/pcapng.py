@@ -20,7 +20,7 @@ from pcapmp.capture.blocks import (
 from pcapmp.capture.container import Container, damage, oversized
 from pcapmp.capture.frames import BAD_TIME, ETHERNET_LINK, LARGEST_RECORD_BYTES, LATEST_NS
 from pcapmp.capture.interfaces import Interface, Interfaces, check_count
-from pcapmp.capture.streams import DamageError
+from pcapmp.capture.streams import DamageError, NotACaptureError
 from pcapmp.capture.window import Window
 
 MAGIC = b"\n\r\r\n"
@@ -45,7 +45,7 @@ class Pcapng(Container):
         self._stated_drops = 0
         self._attend()
         if self.truncation:
-            raise DamageError("cut short within the pcapng section header")
+            raise NotACaptureError("cut short within the pcapng section header")
 
     def _find(self, target: NDArray[Any]) -> tuple[int, int]:
         window, section = self.window, self._section[0]

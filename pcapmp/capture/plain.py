@@ -1,6 +1,6 @@
 """The short cut for most packets: whole TCP or UDP packets of a known flow, behind at most one VLAN tag.
 
-It gives exactly what `decode` would, in a third of the time, and leaves every other frame to it.
+It gives exactly what `decode` would, in less time, and leaves every other frame to it.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from pcapmp.capture.ethernet import VLAN
 from pcapmp.capture.flows import first_slot
 from pcapmp.capture.frames import ANY_IP, ETHERNET, IPV4, IPV6, PENDING
 from pcapmp.capture.identity import absorb, header_digest, is_ptp_port
-from pcapmp.capture.records import DIGEST_BYTES, TCP_SEGMENT
+from pcapmp.capture.records import TCP_ALLOWANCE, TCP_SEGMENT
 from pcapmp.capture.tables import Tables
 from pcapmp.capture.tunnels import is_tunnel_port
 from pcapmp.capture.words import Bytes, big16, big32, big64, byte, signed, unsigned
@@ -28,6 +28,7 @@ def decode_plain(
     """Writes the packets that it can, marks the other frames PENDING, and counts those."""
     state, flows, slots = tables.state[0], tables.flows, tables.slots
     digest_bytes, payload_limit, taken = state["digest_bytes"], state["payload_limit"], 0
+    latest = state["flows"] - 1
     for row in range(len(frames)):
         frame = frames[row]
         outcomes[row] = PENDING
@@ -64,31 +65,33 @@ def decode_plain(
         else:
             continue
         payload_bytes, kept = length - header_bytes, max(end - at - header_bytes, 0)
-        covered = min(payload_bytes, digest_bytes)
-        if covered < 0 or kept < covered:
+        allowance = TCP_ALLOWANCE if flags else 0
+        covered = min(payload_bytes, digest_bytes - allowance)
+        if payload_bytes < 0 or digest_bytes < 0 or kept < covered:
             continue
 
-        classes = vlan << 16 ^ pcp << 8 ^ dscp
-        slot = first_slot((src_high, src_low, dst_high, dst_low), src_port << 32 ^ dst_port << 8 ^ proto, classes)
-        while True:
-            number = signed(slots[unsigned(slot & len(slots) - 1)]) - 1
-            if number < 0:
-                break
+        number, slot = latest, -1  # packets come in runs of one flow, so try the latest before any hashing
+        while number >= 0:
             flow = flows[unsigned(number)]
             if (
-                (signed(flow["src_low"]) == src_low and signed(flow["dst_low"]) == dst_low)
-                and (flow["src_port"] == src_port and flow["dst_port"] == dst_port and flow["proto"] == proto)
+                (flow["src_port"] == src_port and flow["dst_port"] == dst_port and flow["proto"] == proto)
+                and (signed(flow["src_low"]) == src_low and signed(flow["dst_low"]) == dst_low)
                 and (signed(flow["src_high"]) == src_high and signed(flow["dst_high"]) == dst_high)
                 and (flow["ethertype"] == layer and flow["vlan"] == vlan and flow["pcp"] == pcp)
-                and flow["dscp"] == dscp
+                and (flow["dscp"] == dscp and not flow["local"])
             ):
                 break
-            slot += 1
-        if number < 0 or flows[unsigned(number)]["local"]:
+            if slot < 0:
+                transport, classes = src_port << 32 ^ dst_port << 8 ^ proto, vlan << 16 ^ pcp << 8 ^ dscp
+                slot = first_slot((src_high, src_low, dst_high, dst_low), transport, classes) - 1
+            slot = slot + 1 & len(slots) - 1
+            number = signed(slots[unsigned(slot)]) - 1
+        if number < 0:
             continue
 
-        if kept < payload_limit and kept < min(payload_bytes, DIGEST_BYTES):
-            payload_limit = kept
+        latest = number
+        if kept + allowance < payload_limit and kept < payload_bytes:
+            payload_limit = kept + allowance
         packet, digest = packets[row], header_digest(proto, payload_bytes, sequence, fields)
         packet["digest"] = absorb(data, at + header_bytes, covered, digest, False)
         packet["time_ns"], packet["size"], packet["flow"] = frame["time_ns"], size, number

@@ -131,6 +131,8 @@ class Capture:
         batches = self._start(digest_bytes, None)
         if pipe := self._parts[0].pipe:
             pipe.keeping = False
+        if self._payload_limit is None:
+            self._payload_limit = DIGEST_BYTES  # too late to look at the head
         return batches
 
     def _start(self, digest_bytes: int, most_bytes: int | None) -> Batches:

@@ -7,6 +7,7 @@ PACKET = np.dtype(
         ("time_ns", np.int64),
         # A hash of what even NAT leaves alone: protocol, payload_bytes, fragment offset, TCP's sequence and
         # acknowledgement numbers and flags, ICMP's type and sequence, and the first `digest_bytes` of the payload.
+        # Of TCP's payload it takes TCP_ALLOWANCE bytes fewer.
         # It leaves out addresses, ports, ICMP's identifier, ip_id, checksums, and IP and TCP options.
         ("digest", np.uint64),
         ("size", np.uint32),  # network-layer length, without overhead
@@ -50,4 +51,7 @@ FLOW = np.dtype(
 )
 
 DIGEST_BYTES = 64  # the most payload that a digest covers
+# TCP's header may be this much longer than UDP's. Its numbers identify a segment well enough, so a snap length
+# that cuts its payload away need not blur the identity of other packets.
+TCP_ALLOWANCE = 52
 HEADERS_CUT = -1  # as `digest_bytes`: of the transport header, cover only TCP's sequence number

@@ -16,7 +16,7 @@ from pcapmp.capture import pcap, pcapng
 from pcapmp.capture.container import Container
 from pcapmp.capture.frames import FRAME
 from pcapmp.capture.interfaces import Interfaces
-from pcapmp.capture.streams import DamageError, Peekable, Replayable, decompressed
+from pcapmp.capture.streams import DamageError, NotACaptureError, Peekable, Replayable, decompressed
 from pcapmp.capture.window import Window
 from pcapmp.errors import InputError, Notice
 from pcapmp.urls import is_url, shown
@@ -33,10 +33,6 @@ _FOREIGN = {
     b"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
     b"\xff\xfe": "UTF-16 text, as PowerShell's > makes of a capture; write it with -w",
 }
-
-
-class NotACaptureError(DamageError):
-    """The file does not even start like a capture."""
 
 
 class Part:
@@ -75,7 +71,7 @@ class Part:
             try:
                 stream, compressions = decompressed(self._stored)
             except EOFError:
-                raise DamageError("the compressed data is cut short before the first packet") from None
+                raise NotACaptureError("the compressed data is cut short before the first packet") from None
             container = _container(Window(stream, window_bytes), interfaces)
             self.format = ", ".join([container.name, *reversed(compressions)])
             yield container

@@ -20,6 +20,10 @@ class DamageError(Exception):
     """The bytes are not what their format allows. The reader adds the file's name."""
 
 
+class NotACaptureError(DamageError):
+    """The file does not even start with a capture's header."""
+
+
 class Stream(Protocol):
     def readinto(self, target: memoryview, /) -> int:
         """Writes at least one byte, or none at the end. Raises EOFError if compressed data stops short."""

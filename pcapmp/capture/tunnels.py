@@ -53,7 +53,11 @@ def _udp(data: Bytes, cursor: Record) -> int:
     elif port == _GRE_IN_UDP:
         return _gre(data, cursor, at)
     elif port == _MPLS_IN_UDP:
-        layer, length = MPLS, 0
+        label = at
+        while label + 8 < min(end, at + 24) and not byte(data, label + 2) & 1:
+            label += 4
+        if byte(data, label + 2) & 1 and (byte(data, label + 4) == 0x45 or byte(data, label + 4) >> 4 == 6):
+            layer, length = MPLS, 0
     elif (port == _GTP_U or big16(data, at - 8) == _GTP_U) and big16(data, at) & 0xF0FF == 0x30FF:
         layer, length = ANY_IP, 12 if flags & 7 else 8
         more = flags & 4
