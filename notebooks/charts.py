@@ -27,13 +27,16 @@ def lines(x: ArrayLike, named: Lines, title: str, axes: tuple[str, str], bands: 
     values = pl.concat(parts).with_columns(low=pl.col("y") - pl.col("half"), high=pl.col("y") + pl.col("half"))
     colours = alt.Scale(domain=list(named), range=_COLOURS[: len(named)])
     base = alt.Chart(alt.InlineData(values.to_dicts()), title=title, width=300, height=220).encode(
-        alt.X("x:Q", title=axes[0]), alt.Color("name:N", scale=colours, title=None).legend(labelLimit=300)
+        alt.X("x:Q", title=axes[0]),
+        alt.Color("name:N", scale=colours, title=None).legend(labelLimit=300, symbolOpacity=1),
     )
     line = base.mark_line().encode(alt.Y("y:Q", title=axes[1]), detail="run:N")
     return alt.layer(
         base.transform_filter("datum.half > 0").mark_area(opacity=0.25).encode(y="low:Q", y2="high:Q"),
         line.transform_filter("datum.many").mark_line(strokeWidth=0.7, opacity=0.4),
-        line.transform_filter("!datum.many"),
+        line.transform_filter("!datum.many").encode(
+            strokeWidth=alt.when(alt.datum.name == next(iter(named))).then(alt.value(4)).otherwise(alt.value(1.5))
+        ),
     )
 
 

@@ -41,4 +41,6 @@ def _print_limit(row: "Row") -> None:
     lowest, highest = (format_rate(row[f"rate_limit_{end}_bps"]) for end in ("min", "max"))
     spread = f" (the median of {row['probes']:,}, which range from {lowest} to {highest})" if row["probes"] > 1 else ""
     print(f"Rate limit: {format_rate(row['rate_limit_bps'])}{spread}.")
+    if row["rate_bps"] < 0.95 * row["rate_limit_bps"]:
+        print("The guaranteed rate is lower: a token bucket or a lull in other traffic may have carried those probes.")
     print("The measured traffic includes the probes: ask 'pcapmp admit' with --alone.")

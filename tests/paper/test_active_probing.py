@@ -72,7 +72,7 @@ def test_an_ideal_chirp_recovers_a_convex_curve_and_a_smaller_spread_recovers_mo
 
 def test_fifo_departures_and_backlogs_follow_the_formulas():
     """D(t) = r·C·t / (r + c) above the unused capacity, and a train of L bits builds L·(1 − C / (r + c))."""
-    table = simulate(Scan(25e6, 100e6, 25e6, 2000), dumbbell()[0]).table
+    table = simulate(Scan(25e6, 100e6, 25e6, 2000, gap_ns=2000 * MS), dumbbell()[0]).table
     trains = pcapmp.scan(table).details["trains"]
     share = 50e6 / (np.array([25e6, 50e6, 75e6, 100e6]) + 25e6)
     assert trains["departure_rate_bps"].to_numpy() == pytest.approx(trains["rate_bps"].to_numpy() * share, rel=0.002)

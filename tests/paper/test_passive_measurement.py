@@ -9,13 +9,13 @@ import pcapmp
 from pcapmp.simulation import DeficitRoundRobin, Delay, Fifo, OnOff, Shaper, Steady, Video, simulate
 from tests.support.probes import MS
 
-LAGS_NS = np.arange(20, 201, 20) * MS
+LAGS_NS = np.arange(40, 201, 20) * MS
 HIGH_LOAD, LOW_LOAD = 0.09, 0.19
 
 
 def shares_of_the_truth(run):
-    estimate = pcapmp.analyze_table(run.table, lags_ns=LAGS_NS[1:].tolist()).curve("estimate")
-    return estimate(LAGS_NS[1:]) / run.fluid_curve(LAGS_NS[1:])
+    estimate = pcapmp.analyze_table(run.table, lags_ns=LAGS_NS.tolist()).curve("estimate")
+    return estimate(LAGS_NS) / run.fluid_curve(LAGS_NS)
 
 
 @functools.cache
@@ -50,7 +50,15 @@ def test_a_longer_trace_gives_a_better_estimate_that_never_passes_the_truth(sour
 @pytest.mark.parametrize("capacity_bps", [70e6, 50e6, 30e6])
 def test_the_estimate_overstates_a_fifo_link_but_not_a_fair_queue(capacity_bps):
     assert shares_of_the_truth(example_2(Fifo, capacity_bps)).max() > 1.2
-    assert shares_of_the_truth(example_2(DeficitRoundRobin, capacity_bps)).max() <= 1.02
+    assert shares_of_the_truth(example_2(DeficitRoundRobin, capacity_bps)).max() <= 1.04  # a turn is a whole packet
+
+
+def test_a_trace_that_uses_more_of_the_link_shows_more_of_it():
+    runs = [example_2(DeficitRoundRobin, capacity_bps) for capacity_bps in (70e6, 50e6, 30e6)]
+    estimates = [pcapmp.analyze_table(run.table, lags_ns=[500 * MS]).curve("estimate") for run in runs]
+    light, medium, heavy = (s(500 * MS) / run.fluid_curve(500 * MS) for s, run in zip(estimates, runs, strict=True))
+    assert light < 0.9
+    assert light < medium <= heavy
 
 
 def test_a_busy_fair_queue_is_estimated_accurately():

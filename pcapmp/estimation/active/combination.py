@@ -44,7 +44,7 @@ class Combination:
     def corners_ns(self) -> NDArray[np.int64]:
         """Where the single estimates bend; of very many, an even choice."""
         t_ns = np.unique(np.ceil(np.concatenate([each.estimate.t_ns for each in self.findings])).astype(np.int64))
-        return t_ns[np.unique(np.linspace(0, len(t_ns) - 1, _MOST_CORNERS).round().astype(int))]
+        return np.unique(t_ns[np.linspace(0, len(t_ns) - 1, _MOST_CORNERS).round().astype(int)])
 
     def estimates_at(self, t_ns: NDArray[np.int64]) -> NDArray[np.float64]:
         """One row of bytes for each probe."""

@@ -119,7 +119,7 @@ def _steady_gap_ns(sent_ns: NDArray[np.int64]) -> float:
 
 def _is_train(run: Run) -> bool:
     gap_ns = _steady_gap_ns(run.sent_ns)
-    return gap_ns > 0 and _keeps_to(run, gap_ns * np.arange(len(run)))
+    return gap_ns > 0 and _keeps_to(run, gap_ns * np.arange(len(run), dtype=np.float64))
 
 
 def _is_chirp(run: Run) -> bool:
@@ -128,7 +128,8 @@ def _is_chirp(run: Run) -> bool:
         return False
     schedule_ns = np.r_[0, np.cumsum(sweep.first_gap_ns * sweep.spread_factor ** -np.arange(len(run) - 1))]
     # A rising scan, pauses and all, also speeds up; but its pauses are far longer than its first gap.
-    paused = np.diff(run.sent_ns).max() > 4 * sweep.first_gap_ns
+    # And where one gap is most of the run, as in a handshake, the others cannot stray far enough to tell.
+    paused = np.diff(run.sent_ns).max() > min(4 * sweep.first_gap_ns, schedule_ns[-1] / 3)
     return not paused and _keeps_to(run, schedule_ns)
 
 

@@ -151,7 +151,8 @@ def _with_figures(table: pa.Table, rows: list[_ProbedRow]) -> pa.Table:
 def _verdict(found: Combination, passive_verdict: str, passive_rate_bps: float) -> str:
     if found.rate_limit_bps is None:
         return "unsaturated"
-    close = found.sustained_rate_bps >= _CLOSE * passive_rate_bps
+    best_bps = max(passive_rate_bps, *(each.overloaded_rate_bps for each in found.findings))
+    close = found.sustained_rate_bps >= _CLOSE * best_bps
     return "linear" if passive_verdict == "linear" and close else "nonlinear"
 
 

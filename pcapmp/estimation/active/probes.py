@@ -13,6 +13,7 @@ from pcapmp.minplus import Curve
 
 FEWEST_PACKETS = 12
 _MOST_SIZES = 8
+_LARGEST_ACK_BYTES = 128
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Finding:
     sustained_rate_bps: float  # the most that may be promised
     details: list[dict[str, Any]]  # rows of `trains` or `chirps`, without their number
     warnings: tuple[Notice, ...] = ()
+    overloaded_rate_bps: float = 0  # the most that an overloaded train was given
 
 
 def find_in_group(
@@ -73,7 +75,9 @@ def find_in_group(
             break
         found = find(packets)
         found_packets = sum(len(run) for runs in found for run in runs)
-        if found_packets > best_packets:
+        # TCP's acknowledgements speed up and slow down with its window, and parts of them pass for probes.
+        least = 0.9 * np.diff(traces.bounds[group : group + 2])[0] if packets.size <= _LARGEST_ACK_BYTES else 0
+        if found_packets > max(best_packets, least):
             best, best_packets = found, found_packets
     return best
 

@@ -83,6 +83,7 @@ def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
             for number, (train, load) in enumerate(zip(trains, loads, strict=True))
         ],
         warnings=() if linear else (_too_fast(float(rates_bps[0])),),
+        overloaded_rate_bps=max((load.departure_rate_bps for load in loads if load.overloaded), default=0),
     )
 
 
@@ -130,7 +131,7 @@ def _nonlinearity_excess_ns(points: _Points) -> Floats:
         for train in points.trains
     ]
     packet_ns = points.trains[0].size * 8e9 / points.rate_bps  # the curve is a fluid's, and departures are packets
-    return np.maximum(np.array(late_ns) - packet_ns, 0)
+    return np.asarray(np.maximum(np.array(late_ns) - packet_ns, 0))
 
 
 def _median_filtered(values: Floats, window: int) -> Floats:

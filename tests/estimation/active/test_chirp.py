@@ -8,7 +8,7 @@ CHIRPS = Chirp(repeats=12, gap_ns=200 * MS)
 PATHS = {
     "link": (lambda rate: Link(rate), 0.9),
     "steady cross traffic": (lambda rate: dumbbell(Steady, rate), 0.9),
-    "shallow token bucket": (lambda rate: Shaper(rate, 10_000), 0.9),
+    "shallow token bucket": (lambda rate: Shaper(rate, 4000), 0.9),
     "short buffer": (lambda rate: Link(rate, buffer_bytes=5000), 0.8),
     "Poisson cross traffic": (lambda rate: dumbbell(Poisson, rate), 0.35),
     "Pareto cross traffic": (lambda rate: dumbbell(Pareto, rate), 0.2),
@@ -52,3 +52,10 @@ def test_one_chirp_is_enough():
     result = pcapmp.chirp(simulate(Chirp(), Link(20e6)).table)
     assert 18e6 <= only_row(result)["rate_bps"] <= 20.01e6
     assert "spread" not in result.details
+
+
+def test_small_packets_are_probes_only_if_they_are_all_the_traffic():
+    small = Chirp(4e5, 1e7, size_bytes=78)
+    assert only_row(pcapmp.chirp(simulate(small, Link(2e6)).table))["probes"] == 1
+    with pytest.raises(pcapmp.InputError, match="found no chirp"):
+        pcapmp.chirp(simulate([small, Poisson(1e5, size_bytes=66)], Link(2e6)).table)

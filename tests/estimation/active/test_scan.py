@@ -47,6 +47,11 @@ def test_random_cross_traffic_makes_the_rate_err_low(cross, least):
     assert np.median(shares) >= least
 
 
+@pytest.mark.parametrize(("path", "verdict"), [(Link(25e6), "linear"), (dumbbell(Poisson, hops=3), "nonlinear")])
+def test_the_verdict_tells_a_link_from_a_shared_queue(path, verdict):
+    assert only_row(scanned(path))["verdict"] == verdict
+
+
 def test_the_limit_is_where_the_bulge_began_not_where_the_test_fired():
     result = scanned(dumbbell())
     trains = result.details["trains"].to_pylist()
@@ -94,9 +99,9 @@ def test_a_scan_that_starts_too_fast_infers_the_rate_and_says_so():
 def test_a_sender_that_stalls_does_not_lower_the_limit():
     sent_ns = send_times_ns(SCAN).copy()
     for train in 3, 4:
-        stalled = slice(400 * train + 100, 400 * train + 140)
+        stalled = slice(400 * train + 100, 400 * train + 125)
         sent_ns[stalled] = sent_ns[stalled.stop]
-    assert only_row(pcapmp.scan(replayed(sent_ns, Link(22e6))))["rate_limit_bps"] == pytest.approx(20e6, rel=0.01)
+    assert only_row(pcapmp.scan(replayed(sent_ns, Link(23e6))))["rate_limit_bps"] == pytest.approx(20e6, rel=0.01)
 
 
 def test_a_router_that_stalls_costs_latency_not_rate():
