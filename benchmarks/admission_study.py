@@ -178,7 +178,7 @@ def study(seeds: range, beside: bool) -> dict[str, list[Outcome]]:
 def table(outcomes: dict[str, list[Outcome]]) -> str:
     """Markdown. In the shares of the limit, a refusal counts as 0."""
     lines = [
-        "| path | admitting on | admitted | missed | median share of the limit | queued | their median | their lowest |",
+        "| path | admitting on | admitted | missed | median share of limit | queued | their median | their lowest |",
         "| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: |",
     ]
     for kind in KINDS:

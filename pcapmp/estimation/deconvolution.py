@@ -50,6 +50,7 @@ def deconvolve(curves: Cumulative, rows: Rows, lags_ns: Integers, workspace: Wor
     """The estimate in bytes. `lags_ns` has an ascending line for each row, and no row is empty.
 
     A window's arrivals count against the whole group's A, so the backlog that it inherits is not credited to it.
+    Nor are the departures of later windows.
     """
     layout = _layout(curves, rows)
     blocks = int(layout["block_count"].sum())

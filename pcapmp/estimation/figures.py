@@ -9,6 +9,8 @@ from pcapmp.estimation.rows import Rows
 from pcapmp.estimation.search import DIGITS, LARGEST, Integers, first_after, ranked_difference
 from pcapmp.matching.traces import FATES, LOST, Traces, Unmatched
 
+LONG_PERIOD = 32
+
 _COUNTS = (
     "packets",
     "bytes",
@@ -22,6 +24,7 @@ _COUNTS = (
     "evidence_ns",  # the longest backlogged period
     "evidence_start",  # its positions
     "evidence_stop",
+    "long_periods",  # backlogged periods of `LONG_PERIOD` packets or more
     "backlogged",  # packets that arrived while the one before was waiting
     "overflows",  # packets lost while others were waiting
     "span_ns",  # how long the row's traffic was watched
@@ -93,17 +96,18 @@ def _backlogged_periods(curves: Cumulative, rows: Rows, figures: Figures) -> Non
         start, stop, base_ns = rows[r]["start"], rows[r]["stop"], rows[r]["base_delay_ns"]
         arrival_ns, departure_ns = curves.arrival_ns[start:stop], curves.departure_ns[start:stop]
         began, began_ns, served_ns = 0, 0, -LARGEST
-        longest_ns, longest_start, longest_stop, backlogged = 0, 0, 0, 0
+        longest_ns, longest_start, longest_stop, backlogged, long_periods = 0, 0, 0, 0, 0
         for j in range(len(arrival_ns)):
             if arrival_ns[j] < served_ns:
                 backlogged += 1
+                long_periods += j - began == LONG_PERIOD - 1
             else:
-                began, began_ns = j, arrival_ns[j]
+                began, began_ns = j, max(arrival_ns[j], rows[r]["origin_ns"])
             served_ns = departure_ns[j] - base_ns
             if served_ns - began_ns > longest_ns:
                 longest_ns, longest_start, longest_stop = served_ns - began_ns, began, j + 1
         found = figures[r]
-        found["evidence_ns"], found["backlogged"] = longest_ns, backlogged
+        found["evidence_ns"], found["backlogged"], found["long_periods"] = longest_ns, backlogged, long_periods
         found["evidence_start"], found["evidence_stop"] = start + longest_start, start + longest_stop
 
 

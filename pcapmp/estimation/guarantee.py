@@ -33,7 +33,8 @@ _SHAPE = np.dtype(
         ("peak_ns_per_byte", np.float64),
         ("corner_ns", np.int64),  # after the latency; 0 for a rate-latency curve
         ("corner_bytes", np.int64),
-        ("least_bytes", np.int64),  # a smaller packet is judged as if it had taken this long to send
+        ("largest_bytes", np.int64),
+        ("saturated", np.int64),  # if not, no delay is put down to the traffic's own queue
         ("explained_ns", np.float64),  # a packet that needs more latency than this is unexplained
         ("unexplained", np.int64),
         ("allowed_late", np.int64),
@@ -65,23 +66,18 @@ def guarantees(served: Served, rows: Rows, figures: Figures, resolution_ns: int,
     )
 
     shapes = np.zeros(len(rows), _SHAPE)
-    shapes["ns_per_byte"] = shapes["peak_ns_per_byte"] = BIT_NS_PER_BYTE / sustained.rate_bps
-    # The rate that was merely carried says nothing of the time that a packet takes.
-    shapes["least_bytes"] = np.where(sustained.saturated, largest_bytes, 0)
-    shapes["allowed_late"] = figures["allowed_late"]
-    shapes["explained_ns"] = base_ns + 2 * sustained.tolerance_ns
+    shapes["ns_per_byte"] = shapes["peak_ns_per_byte"] = BIT_NS_PER_BYTE / sustained.checked_bps
+    shapes["saturated"], shapes["largest_bytes"] = sustained.saturated, largest_bytes
+    shapes["explained_ns"], shapes["allowed_late"] = base_ns + 2 * sustained.tolerance_ns, figures["allowed_late"]
     plain = shapes.copy()
-    burst_bytes = sustained.burst_bytes - largest_bytes
-    _add_bursts(
-        served, rows, shapes, np.where(sustained.varying | (burst_bytes < largest_bytes), 0, burst_bytes), resolution_ns
-    )
+    _add_bursts(served, rows, shapes, np.where(sustained.varying, 0, sustained.burst_bytes), resolution_ns)
     _check(served, rows, shapes, workspace)
 
     nonlinear = sustained.varying | (shapes["unexplained"] > _UNEXPLAINED_SHARE * figures["backlogged"])
     verdict = np.where(sustained.saturated, np.where(nonlinear, NONLINEAR, LINEAR), UNSATURATED)
     # A burst is not worth keeping if the latency that it adds takes most of it back.
     gain_ns = shapes["corner_bytes"] * shapes["ns_per_byte"] - shapes["corner_ns"]
-    costly = shapes["latency_ns"] - charted_ns[:, _OWN] > gain_ns / 2
+    costly = sustained.saturated & (shapes["latency_ns"] - charted_ns[:, _OWN] > gain_ns / 2)
     redone = np.flatnonzero((shapes["corner_ns"] > 0) & ((verdict == NONLINEAR) | costly))
     plain = plain[redone]
     _check(served, rows[redone], plain, workspace)
@@ -96,7 +92,8 @@ def guarantees(served: Served, rows: Rows, figures: Figures, resolution_ns: int,
 
 def _add_bursts(served: Served, rows: Rows, shapes: _Shapes, burst_bytes: Floats, resolution_ns: int) -> None:
     """The peak rate is the fastest at which a whole burst ever left. The corner falls on whole numbers."""
-    some = np.flatnonzero(burst_bytes > 0)
+    burst_bytes = burst_bytes - shapes["largest_bytes"]  # a packet counts only when it is whole
+    some = np.flatnonzero(burst_bytes >= shapes["largest_bytes"])
     burst_bytes, pace = burst_bytes[some], shapes["ns_per_byte"][some]
     peak_pace = np.empty(len(some))
     _fastest(served, rows[some], np.ceil(burst_bytes).astype(np.int64), resolution_ns, peak_pace)
@@ -142,12 +139,14 @@ def _fastest(served: Served, rows: Rows, burst_bytes: Integers, resolution_ns: i
 
 @kernel
 def _shift(served: Served, rows: Rows, shapes: _Shapes, due_ns: Integers, counts: Integers) -> None:
-    """Runs a clock for each of the two lines. A packet is on time if either allows it."""
+    """Runs a clock for each of the two lines. A packet is on time if either allows it, had it been a largest one."""
     arrival_ns, _, arrived, _ = served.curves
     for r in range(len(rows)):
         start, stop, previous_ns, shape = rows[r]["start"], rows[r]["stop"], rows[r]["origin_ns"], shapes[r]
-        pace, peak_pace, least = shape["ns_per_byte"], shape["peak_ns_per_byte"], shape["least_bytes"]
-        ahead = shape["corner_bytes"] * pace - shape["corner_ns"]
+        pace, peak_pace, largest = shape["ns_per_byte"], shape["peak_ns_per_byte"], shape["largest_bytes"]
+        extra, peak_extra = (largest + shape["corner_bytes"]) * pace - shape["corner_ns"], largest * peak_pace
+        if not shape["saturated"]:
+            pace = peak_pace = extra = peak_extra = 0.0
         explained, keep = shape["explained_ns"], shape["allowed_late"] > 0
         wait = peak_wait = most = 0.0
         unexplained = 0
@@ -155,8 +154,7 @@ def _shift(served: Served, rows: Rows, shapes: _Shapes, due_ns: Integers, counts
             now_ns = max(arrival_ns[j], previous_ns)
             gap, size, previous_ns = float(now_ns - previous_ns), arrived[j + 1] - arrived[j], now_ns
             wait, peak_wait = max(wait - gap, 0.0) + size * pace, max(peak_wait - gap, 0.0) + size * peak_pace
-            delay_ns, counted = served.own_departure_ns[j] - now_ns, max(size, least)
-            needed = delay_ns + min(counted * pace + ahead - wait, counted * peak_pace - peak_wait)
+            needed = served.own_departure_ns[j] - now_ns + min(extra - wait, peak_extra - peak_wait)
             most = max(most, needed)
             unexplained += needed > explained
             if keep:

@@ -29,6 +29,7 @@ _QUEUE = np.dtype(
         *((name, np.float64) for name in _SUMS),
         ("slow_ns_per_byte", np.float64),  # the pace where long backlogged periods peaked
         ("packet_ns", np.float64),  # the mean gap in the longest one
+        ("queue_ns", np.int64),  # a long wait, not counting what a window inherited
         ("depth_ns", np.int64),  # a shorter wait may be jitter, or a large packet's time on another link
         ("stall_ns", np.int64),  # a longer gap in the departures is a stall
         ("stalled_ns", np.int64),  # the time that the longest backlogged period lost to them
@@ -49,7 +50,8 @@ def observe_queues(curves: Cumulative, rows: Rows, figures: Figures, resolution_
     """Two passes over the departures."""
     totals = np.zeros(len(rows), _QUEUE)
     totals["packet_ns"] = figures["evidence_ns"] / np.maximum(figures["evidence_stop"] - figures["evidence_start"], 1)
-    totals["depth_ns"] = np.maximum((figures["delay_p99_ns"] - rows["base_delay_ns"]) // 8, resolution_ns)
+    totals["queue_ns"] = np.minimum(figures["delay_p99_ns"] - rows["base_delay_ns"], figures["evidence_ns"])
+    totals["depth_ns"] = np.maximum(totals["queue_ns"] // 8, resolution_ns)
     totals["stalls_allowed"] = np.minimum(_FEWEST_STALLS + figures["packets"] // _PACKETS_PER_STALL, _MOST_STALLS)
     totals["chunk_packets"] = np.maximum(-(-figures["backlogged"] // _CHUNKS), _SMALLEST_CHUNK)
     width = int((figures["backlogged"] // totals["chunk_packets"]).max(initial=0)) + 1
@@ -112,7 +114,7 @@ def _sum_gaps(
         slow, pause_ns = 0.9 * found["slow_ns_per_byte"], _PAUSE_PACKETS * found["packet_ns"]
         depth_ns, stall_ns, per_chunk = found["depth_ns"], found["stall_ns"], found["chunk_packets"]
         first, last, largest = figures[r]["evidence_start"], figures[r]["evidence_stop"], figures[r]["packet_max_bytes"]
-        stalled_ns, widest_ns = 0, departure_ns[first] - base_ns - arrival_ns[first]
+        stalled_ns, widest_ns = 0, departure_ns[first] - base_ns - max(arrival_ns[first], rows[r]["origin_ns"])
         packets = total_bytes = departure_gaps_ns = arrival_gaps_ns = 0
         number = filled = pick = 0
         settled = catching_up = False

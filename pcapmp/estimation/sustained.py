@@ -12,12 +12,13 @@ from pcapmp.estimation.rows import Rows
 from pcapmp.estimation.search import Flags, Floats, Integers
 
 _FEWEST_QUEUED = 8
-_SHORTEST_PERIOD = 32  # packets; a briefer queue may have formed at a shaper's peak rate
+_FEWEST_PERIODS, _VERY_LONG_PERIOD = 4, 256
 _SHORTEST_QUEUE = 3  # packets
 _LEAST_MARGIN = 0.001  # no two crystals agree, and a flow a little too fast queues without end
 _SHARED_MARGIN, _RANDOM_MARGIN = 0.04, 0.11
 _FULLY_RANDOM = 0.1  # diffusion, in packet times, from which that whole margin applies
 _TAIL = 4.6  # mean delays that 99 % of an exponential tail stay within
+_STEADY_SHARE = 0.92  # of the mean rate of service, below which the path was not steady
 _DELAY_TOLERANCE = 0.05
 _KNEE_SHARES = 1 - np.array([0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 
@@ -26,6 +27,7 @@ class Sustained(NamedTuple):
     """For each row."""
 
     rate_bps: Floats
+    checked_bps: Floats  # no lower: at a rate with a margin, the clock falls behind a long queue and excuses any delay
     burst_bytes: Floats  # the most that the departures ever ran ahead of that rate, before any margin
     saturated: Flags  # the traffic built a queue; else the rate is the one carried
     varying: Flags  # the path is shared, or was at times much slower than usual
@@ -38,8 +40,7 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     queueing = observe_queues(served.curves, rows, figures, resolution_ns)
     totals, sharing = queueing.totals, find_sharing(queueing, resolution_ns)
     carried_bps = _carried_bps(served, rows, figures)
-    period_packets = figures["evidence_stop"] - figures["evidence_start"]
-    queued = (totals["packets"] >= _FEWEST_QUEUED) & (period_packets >= _SHORTEST_PERIOD)
+    queued = (totals["packets"] >= _FEWEST_QUEUED) & _queued_in_earnest(figures)
     period_bytes = served.curves.arrived[figures["evidence_stop"]] - served.curves.arrived[figures["evidence_start"]]
     # A queue that is little more than one stall's worth drains at a speed that says nothing of the long run.
     stalled_ns = np.where(figures["evidence_ns"] > 2 * totals["stalled_ns"], totals["stalled_ns"], 0)
@@ -50,7 +51,7 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     usual_bps = np.where(kept_up, np.maximum(usual_bps, carried_bps), usual_bps)
 
     packet_ns = figures["packet_max_bytes"] * BIT_NS_PER_BYTE / usual_bps
-    queue_ns = figures["delay_p99_ns"] - rows["base_delay_ns"]
+    queue_ns = totals["queue_ns"]
     tolerance_ns = _DELAY_TOLERANCE * queue_ns + 2 * packet_ns + 2 * resolution_ns
     randomness = np.sqrt(np.minimum(sharing.diffusion_ns / packet_ns / _FULLY_RANDOM, 1))
     margin = np.where(sharing.share > 0, np.maximum(_SHARED_MARGIN, _RANDOM_MARGIN * randomness), _LEAST_MARGIN)
@@ -67,12 +68,21 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     rate_bps = knee.find(served, rows, rates_bps[:, :-1], readings.latest_ns[:, :-1], saturated)
     return Sustained(
         rate_bps=np.where(saturated, rate_bps, carried_bps),
+        checked_bps=np.where(saturated, rate_bps / np.where(sharing.share > 0, 1, 1 - margin), carried_bps),
         burst_bytes=np.where(saturated, bursts_bytes[:, 0] * usual_bps, bursts_bytes[:, 1] * carried_bps),
         saturated=saturated,
-        varying=saturated & ((sharing.share > 0) | (rate_bps < 0.95 * usual_bps)),
+        varying=saturated & ((sharing.share > 0) | (rate_bps < _STEADY_SHARE * BIT_NS_PER_BYTE / sharing.ns_per_byte)),
         reserve_ns=np.where(saturated, _reserve_ns(sharing, 1 - rate_bps / usual_bps), 0),
         tolerance_ns=tolerance_ns,
     )
+
+
+def _queued_in_earnest(figures: Figures) -> Flags:
+    """A brief queue, or the burst of a sender that was held up once, may have met only a shaper's peak rate."""
+    longest = figures["evidence_stop"] - figures["evidence_start"]
+    enough = (longest >= _VERY_LONG_PERIOD) | (4 * longest >= figures["packets"])
+    earnest: Flags = (figures["long_periods"] >= _FEWEST_PERIODS) | ((figures["long_periods"] > 0) & enough)
+    return earnest
 
 
 def _carried_bps(served: Served, rows: Rows, figures: Figures) -> Floats:
