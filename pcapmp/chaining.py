@@ -214,7 +214,9 @@ def _mismatches(tables: Sequence[ResultTables], names: Sequence[str], mixed: lis
     ):
         values = [each.provenance.options.get(option) for each in tables]
         if len(set(values)) > 1:
-            listed = ", ".join(f"{value!r} in {name}" for value, name in zip(values, names, strict=True))
+            listed = ", ".join(
+                f"{'none' if value is None else value} in {name}" for value, name in zip(values, names, strict=True)
+            )
             yield Notice("hop_options", f"the hops differ in --{option.split('_')[0]} ({listed}): {consequence}")
     if mixed:
         yield Notice(

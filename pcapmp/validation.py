@@ -13,7 +13,7 @@ from pcapmp.files import StrPath
 from pcapmp.matching.match import match
 from pcapmp.matching.traces import LOST, Matched
 from pcapmp.options import KeyFunction, MatchOptions, Progress
-from pcapmp.results.service import Service, service_of
+from pcapmp.results.service import Service, service_of, short_windows
 from pcapmp.results.tables import ResultTables
 from pcapmp.units import format_duration
 from pcapmp.workspace import Workspace
@@ -59,7 +59,9 @@ def validate(
     if not rows:
         found = ", ".join(map(repr, list(dict.fromkeys(matched.groups["aggregate"].to_pylist()))[:3]))
         raise InputError(f"nothing to check: the result has no guarantee for the traffic in these captures ({found})")
-    return _summary(rows, matched, next(iter(services.values())))
+    validation = _summary(rows, matched, next(iter(services.values())))
+    short = [warning for service in services.values() for warning in short_windows(tables, service.rows)]
+    return dataclasses.replace(validation, warnings=(*validation.warnings, *short[:1]))
 
 
 def _match_options(tables: ResultTables, egress: StrPath | None, keys: Mapping[str, KeyFunction]) -> MatchOptions:

@@ -98,13 +98,15 @@ def _horizontal(load: Stack, service: Stack) -> Floats:
     levels = np.concatenate((service.bytes, service.ends()), axis=1)
     arrived_ns = np.concatenate((load.t_ns, load.passes(levels)), axis=1)
     served_ns = service.passes(np.concatenate((load.bytes, levels), axis=1))
-    waits_ns: Floats = np.subtract(served_ns, arrived_ns, np.zeros(served_ns.shape), where=arrived_ns < np.inf)
-    return np.maximum(waits_ns.max(axis=1), 0)
+    waits_ns = np.subtract(served_ns, arrived_ns, np.zeros(served_ns.shape), where=arrived_ns < np.inf)
+    longest_ns: Floats = waits_ns.max(axis=1, initial=0)
+    return longest_ns
 
 
 def _vertical(load: Stack, service: Stack) -> Floats:
     t_ns = np.concatenate((load.t_ns, service.t_ns), axis=1)
-    return np.maximum((load.resampled(t_ns).bytes - service.lower(t_ns)).max(axis=1), 0)
+    largest_bytes: Floats = (load.resampled(t_ns).bytes - service.lower(t_ns)).max(axis=1, initial=0)
+    return largest_bytes
 
 
 def _advanced(curves: Stack, by_ns: Floats) -> Stack:

@@ -17,6 +17,7 @@ from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
 from pcapmp.options import MatchOptions
 from pcapmp.results.schema import SEGMENTS
 from pcapmp.results.tables import ResultTables, Row
+from pcapmp.units import format_duration
 
 _ETHERNET_MTU_BYTES = 1500
 _POLICED_LOSS = 0.01  # with no queue to overflow, a larger share of losses suggests a policer
@@ -146,7 +147,7 @@ def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
         smallest_delay_ns=_smallest_delay_ns(tables, rows[0]["direction"]),
         packet_bytes=max(full_size_bytes, *(row["packet_max_bytes"] or 0 for row in rows)),
         epsilon=epsilon,
-        warnings=(*tables.provenance.warnings, *_warnings(rows, thin)),
+        warnings=(*tables.provenance.warnings, *_warnings(rows, thin), *short_windows(tables, rows)),
     )
 
 
@@ -209,6 +210,20 @@ def _stall_ns(row: Row, windows: list[Window]) -> int:
 def _smallest_delay_ns(tables: ResultTables, direction: str) -> int:
     same_way = pc.equal(tables.aggregates["direction"], direction)
     return int(pc.min(tables.aggregates["delay_min_ns"].filter(same_way)).as_py() or 0)
+
+
+def short_windows(tables: ResultTables, rows: list[Row]) -> Iterator[Notice]:
+    """Each window's service is counted afresh, so across many of them a queue may drain more slowly than any says."""
+    window_ns = tables.provenance.options.get("window_ns")
+    timed = [row for row in rows if row["delay_max_ns"] is not None]
+    if window_ns and timed:
+        waited_ns = max(row["delay_max_ns"] for row in timed) - min(row["delay_min_ns"] for row in timed)
+        if waited_ns > window_ns:
+            yield Notice(
+                "short_windows",
+                f"packets waited up to {format_duration(waited_ns)}, longer than a window, so the windows' guarantees "
+                "may not hold across them; use a longer --window",
+            )
 
 
 def _warnings(rows: list[Row], thin: list[Row]) -> Iterator[Notice]:

@@ -142,6 +142,10 @@ class TestWindows:
         assert ask(result).delay_bound_ns == 27 * MS
         assert ask(result, window_start_ns=10**9).delay_bound_ns == 17 * MS
 
+    def test_windows_shorter_than_the_queueing_are_said(self):
+        result = made_result(self.good, row(window_start_ns=MS, delay_max_ns=5 * MS), window_ns=MS)
+        assert codes(ask(result)) == ["short_windows"]
+
     def test_a_limit_that_was_shown_outranks_one_that_was_not(self):
         light = row(window_start_ns=5, verdict="unsaturated", guarantee=rate_latency("2Mbps", "2ms"))
         assert ask(made_result(self.good, light)).decision == "unknown"
