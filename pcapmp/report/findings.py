@@ -21,6 +21,7 @@ def findings(tables: ResultTables) -> pl.DataFrame:
             pl.col("rate_bps").min(),
             pl.col("latency_relative").any(),
             verdicts=pl.col("verdict").unique(maintain_order=True),
+            verdict_counts=pl.col("verdict").unique_counts(),
             windows=pl.col("window_start_ns").count(),
             windows_with_curve=pl.col("rate_bps").count(),
             queued_rate_bps=queued_rate.min(),

@@ -1,6 +1,7 @@
 """The report as one HTML file that needs no network."""
 
 import base64
+import functools
 import hashlib
 import json
 from importlib import resources
@@ -11,7 +12,7 @@ import vl_convert
 
 from pcapmp.report import markup, words
 from pcapmp.report.charts.drawing import MARGIN
-from pcapmp.report.charts.figures import VEGA_LITE_VERSION, figures, specification
+from pcapmp.report.charts.figures import figures, specification
 from pcapmp.report.findings import LABELS, findings, is_batch
 from pcapmp.report.markup import Markup, element
 from pcapmp.report.subjects import Subject, subjects
@@ -91,7 +92,7 @@ def _section(subject: Subject, is_open: bool, charts: list[dict[str, Any]]) -> M
 def _document(title: str, body: Markup, stored: dict[str, Any]) -> str:
     scripts = [_asset("page.js")]
     if stored["charts"]:
-        scripts.insert(0, vl_convert.javascript_bundle(None, VEGA_LITE_VERSION))  # type: ignore[arg-type]
+        scripts.insert(0, _vega())
     digests = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
     # Whatever a label holds, the browser runs these scripts alone and fetches nothing.
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src"
@@ -112,6 +113,12 @@ def _document(title: str, body: Markup, stored: dict[str, Any]) -> str:
             "</body>\n</html>\n",
         ]
     )
+
+
+@functools.cache
+def _vega() -> str:
+    """Vega, Vega-Lite and vega-embed, which vl-convert carries and takes seconds to bundle."""
+    return vl_convert.javascript_bundle(None)  # type: ignore[arg-type]
 
 
 def _asset(name: str) -> str:

@@ -16,7 +16,7 @@ from pcapmp.text import printable
 _CHARTED = 2
 _MOST_LINES = 12  # of each paragraph
 # Characters to a line
-_ANSWER, _WIDE, _NARROW = 125, 180, 88
+_ANSWER, _WIDE, _NARROW = 125, 180, 92
 
 
 def picture(tables: ResultTables) -> dict[str, Any]:
@@ -40,6 +40,8 @@ def _section(subject: Subject, titled: bool) -> alt.VConcatChart:
     has_room = False
     for figure in figures(subject):
         caption = _lines([figure.caption], _WIDE if figure.wide else _NARROW)
+        if not figure.wide:
+            caption += [" "] * (2 - len(caption))  # so that titles side by side are level
         chart = figure.chart.properties(title=alt.Title(figure.title, subtitle=caption, offset=8))
         if has_room and not figure.wide:
             rows[-1].append(chart)
@@ -48,9 +50,11 @@ def _section(subject: Subject, titled: bool) -> alt.VConcatChart:
         has_room = not figure.wide and len(rows[-1]) == 1
     lines = [alt.HConcatChart(hconcat=row, spacing=30).resolve_scale(color="independent") for row in rows]
     section = alt.VConcatChart(vconcat=lines or [_blank()], spacing=26).resolve_scale(color="independent")
-    if titled or subject.note:
-        subtitle = _lines([subject.note], _WIDE) or alt.Undefined
-        section.title = alt.Title(_lines([subject.title], _ANSWER), subtitle=subtitle, fontSize=16, offset=14)
+    note = _lines([subject.note], _WIDE)
+    if titled:
+        section.title = alt.Title(_lines([subject.title], _ANSWER), subtitle=note, fontSize=16, offset=14)
+    else:
+        section.title = alt.Title(note, fontSize=13, fontWeight="normal", offset=16)
     return section
 
 

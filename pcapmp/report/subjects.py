@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 from pcapmp.estimation.estimates import KINDS
 from pcapmp.minplus import Curve
 from pcapmp.report.findings import LABELS, frame_of
-from pcapmp.report.words import instant, title
+from pcapmp.report.words import instant, shape, title
 from pcapmp.results.tables import ResultTables, Row
+
+_QUEUED = ["linear", "nonlinear"]
 
 
 @dataclass(frozen=True)
@@ -26,15 +28,17 @@ class Subject:
 
     @property
     def note(self) -> str:
-        """Which of several rows the curves are of, or why there are none."""
-        if not self.curves:
+        """The guarantee in words, and which of several rows it is of; or why there is none."""
+        if "guarantee" not in self.curves:
             return "There were too few packets for a curve."
+        said = shape(self.curves["guarantee"], self.row)
         if len(self.rows) == 1:
-            return ""
+            return said
         which = [f"the pair {self.row['name']}"] if "name" in self.row else []
         if self.row["window_start_ns"] is not None:
             which.insert(0, f"the window from {instant(self.row['window_start_ns'])}")
-        return f"The curves are those with the lowest guaranteed rate: of {' in '.join(which)} ({self.row['verdict']})."
+        among = " of those that built a queue" if self.row["verdict"] in _QUEUED else ""
+        return f"The curves are of {' in '.join(which)}, which has the lowest rate{among}. {said}"
 
     def detail_of_row(self, name: str) -> pl.DataFrame:
         """The part of a details table that belongs to `row`; empty if the result has no such table."""
@@ -63,7 +67,9 @@ def only_aggregate(tables: ResultTables, label: str) -> ResultTables:
 
 def _subject(tables: ResultTables) -> Subject:
     rows = frame_of(tables.aggregates)
-    row = rows.sort("rate_bps", -pl.col("latency_ns"), nulls_last=True, maintain_order=True).row(0, named=True)
+    never_queued = ~pl.col("verdict").is_in(_QUEUED)  # such a row shows the traffic's rate, not the path's
+    order = never_queued, "rate_bps", -pl.col("latency_ns")
+    row = rows.sort(order, nulls_last=True, maintain_order=True).row(0, named=True)
     curves = {kind: tables.curve(row, kind) for kind in KINDS}
     return Subject(
         title=title({name: row[name] for name in LABELS}),

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from pcapmp.minplus import Curve
 from pcapmp.report.findings import is_batch
 from pcapmp.results.tables import ResultTables, Row
 from pcapmp.results.verdicts import MEANINGS
-from pcapmp.units import format_duration, format_rate
+from pcapmp.units import format_duration, format_rate, format_size
 
 FIGURE_COLUMNS = ("Guaranteed rate", "Latency", "Worst delay", "Packets", "Lost")
-_SENTENCES = 4
+_SENTENCES, _SPELT_SEGMENTS = 4, 3
 _WARNINGS_OF_A_KIND = 5  # a batch repeats them for each pair
 _YEAR_NS = 365 * 86400 * 10**9
 _RELATIVE = (
@@ -34,9 +35,9 @@ def answer(tables: ResultTables, found: pl.DataFrame) -> list[str]:
     if found["direction"].n_unique() > 1:
         subject += ", in both directions"
     verdicts = Counter(verdict for each in found["verdicts"].to_list() for verdict in each)
-    tally = ", ".join(f"{number:,} {verdict}" for verdict, number in verdicts.most_common())
     said = [
-        f"{subject}: {tally}" + (" (counted under each verdict of their windows)." if verdicts.total() > count else ".")
+        f"{subject}: {_tally(verdicts)}"
+        + (" (counted under each verdict of their windows)." if verdicts.total() > count else ".")
     ]
     curved = found.drop_nulls("rate_bps")
     if len(curved):
@@ -53,14 +54,18 @@ def sentence(finding: Row) -> str:
     subject = title(finding)
     if finding["rate_bps"] is None:
         return f"{subject}: no guarantee, because there were too few packets{_loss(finding, ' and ')}."
+    at_least = "at least " if finding["queued_rate_bps"] is None else ""
     relative = "relative " if finding["latency_relative"] else ""
     said = (
-        f"{subject}: {format_rate(finding['rate_bps'])} guaranteed, "
+        f"{subject}: {at_least}{format_rate(finding['rate_bps'])} guaranteed, "
         f"after a {relative}latency of {format_duration(finding['latency_ns'])}"
     )
     if finding["windows"] > 1:
         said += f" (the lowest rate and highest latency of {counted(finding['windows_with_curve'], 'window')})"
-    said += f". Verdict: {', '.join(finding['verdicts'])}."
+    if len(finding["verdicts"]) > 1:
+        said += f". Windows: {_tally(Counter(dict(zip(finding['verdicts'], finding['verdict_counts'], strict=True))))}."
+    else:
+        said += f". Verdict: {finding['verdicts'][0]}."
     if finding["queued_rate_bps"] not in (None, finding["rate_bps"]):
         said += f" The windows that built a queue got at least {format_rate(finding['queued_rate_bps'])}."
     if finding.get("rate_limit_bps") is not None:
@@ -68,6 +73,24 @@ def sentence(finding: Row) -> str:
     if finding.get("tight_hop") is not None:
         said += f" The tight hop is {finding['tight_hop']}."
     return said + (f"{_loss(finding, ' ')}." if finding["lost"] else "")
+
+
+def shape(guarantee: Curve, row: Row) -> str:
+    """A guarantee's segments, and how far the trace bears it out."""
+    first = int(np.argmax((guarantee.bytes > 0) | (guarantee.rate_bps > 0)))
+    t_ns, start_bytes, rate_bps = guarantee.t_ns[first:], guarantee.bytes[first:], guarantee.rate_bps[first:]
+    steps = [f"nothing for {format_duration(t_ns[0])}"] if t_ns[0] else []
+    if start_bytes[0]:
+        steps.append(f"{format_size(start_bytes[0])} at once")
+    if len(t_ns) > _SPELT_SEGMENTS:
+        steps.append(f"{format_size(start_bytes[-1])} by {format_duration(t_ns[-1])}")
+    else:
+        ends = zip(rate_bps, start_bytes[1:], strict=False)
+        steps += [f"{format_rate(rate)} up to {format_size(end_bytes)}" for rate, end_bytes in ends]
+    said = f"The guarantee: {', then '.join([*steps, format_rate(rate_bps[-1])])}."
+    if row["evidence_ns"] and row["verdict"] != "unsaturated":
+        said += f" The longest queue lasted {format_duration(row['evidence_ns'])}; past that it is extrapolated."
+    return said
 
 
 def title(finding: Row) -> str:
@@ -124,8 +147,8 @@ def origin(tables: ResultTables) -> list[tuple[str, str]]:
     lines = {
         "Made by": f"pcapmp {provenance.command}, version {provenance.version}",
         "Inputs": _listed(provenance.inputs),
-        "Options": "; ".join(f"{name}: {_listed(value)}" for name, value in options.items()),
-        "Not analysed": "; ".join(f"{count:,} {reason}" for reason, count in provenance.skipped.items()),
+        "Options": "; ".join(_option(name, value) for name, value in options.items()),
+        "Packets not analysed": "; ".join(f"{count:,} {reason}" for reason, count in provenance.skipped.items()),
     }
     return [(heading, text) for heading, text in lines.items() if text]
 
@@ -138,13 +161,23 @@ def page_title(tables: ResultTables) -> str:
 def instant(time_ns: int) -> str:
     """`2024-05-01 12:00:00.250 UTC`, or seconds for a simulator's clock that began at 0."""
     if time_ns < _YEAR_NS:
-        return f"t = {time_ns / 1e9:.9g} s"
+        return f"t = {time_ns / 1e9:.7g} s"
     return f"{np.datetime64(time_ns // 10**6, 'ms')} UTC".replace("T", " ", 1)
 
 
 def counted(number: int, noun: str) -> str:
     """`1 window`, `1,200 windows`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _tally(verdicts: Counter[str]) -> str:
+    return ", ".join(f"{number:,} {verdict}" for verdict, number in verdicts.most_common())
+
+
+def _option(name: str, value: object) -> str:
+    if name.endswith("_ns") and isinstance(value, int | list | tuple):
+        name, value = name.removesuffix("_ns"), [format_duration(each) for each in np.ravel(value)]
+    return f"{name}: {_listed(value)}"
 
 
 def _listed(value: object) -> str:

@@ -25,12 +25,13 @@ def write_report(tables: ResultTables, path: StrPath, *, aggregate: str | None =
 
 def _content(tables: ResultTables, suffix: str) -> bytes:
     import vl_convert
+    from altair.utils.schemapi import debug_mode
 
-    from pcapmp.report.charts.figures import VEGA_LITE_VERSION
     from pcapmp.report.page import page
     from pcapmp.report.picture import picture
 
-    if suffix in _PAGE_SUFFIXES:
-        return page(tables).encode()
-    svg = vl_convert.vegalite_to_svg(picture(tables), VEGA_LITE_VERSION, allowed_base_urls=[])
+    with debug_mode(False):  # checking each part of each chart against the schema would take most of the time
+        if suffix in _PAGE_SUFFIXES:
+            return page(tables).encode()
+        svg = vl_convert.vegalite_to_svg(picture(tables), allowed_base_urls=[])
     return svg.encode() if suffix == ".svg" else vl_convert.svg_to_png(svg, _PNG_SCALE)

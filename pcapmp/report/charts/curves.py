@@ -25,8 +25,8 @@ def curve_figures(subject: Subject) -> Iterator[Figure]:
     whole_ns = max(1.4 * _evidence_end_ns(subject), shape_ns)
     yield Figure(
         "Service curves",
-        "Once a queue forms, the path delivers at least the guarantee. The envelope is the most that arrived in "
-        "an interval; its lead over the guarantee bounds the delay (across) and the backlog (up).",
+        "Once a queue forms, the path delivers at least the guarantee. The envelope is the most that arrived. "
+        "The gap between them bounds the delay (across) and the backlog (up).",
         _service_curves(subject, whole_ns),
     )
     if whole_ns > 8 * shape_ns:
@@ -35,12 +35,9 @@ def curve_figures(subject: Subject) -> Iterator[Figure]:
             "A close-up of the latency, where the guarantee leaves zero, and of any burst that follows.",
             _service_curves(subject, shape_ns),
         )
-    yield Figure(
-        "Rate against time scale",
-        "Each curve divided by the length of the interval: the mean rate that a transfer of that duration can count "
-        "on, the best that was seen, and the most that was offered.",
-        _rates(subject, whole_ns),
-    )
+    caption = "The mean rate that a transfer of each duration can count on. No queue lasted into the grey part"
+    caption += "." if _is_probed(subject) else ", so there the estimate shows only how much traffic came."
+    yield Figure("Rate against time scale", caption, _rates(subject, whole_ns))
 
 
 def _service_curves(subject: Subject, view_ns: float) -> alt.LayerChart:
@@ -55,12 +52,12 @@ def _service_curves(subject: Subject, view_ns: float) -> alt.LayerChart:
         if kind in subject.curves:
             curve = subject.curves[kind]
             t_ns, data = _corners(curve, 0, min(_known_until_ns(curve), end_ns))
-            layers += plot.traced(_NAMES[kind], t_ns / 1e9, data)
+            layers += plot.traced(_name(subject, kind), t_ns / 1e9, data)
     t_ns, data = _corners(guarantee, 0, min(evidence_ns, end_ns))
-    layers += plot.traced(_NAMES["guarantee"], t_ns / 1e9, data, strokeWidth=2.5)
+    layers += plot.traced(_name(subject, "guarantee"), t_ns / 1e9, data, strokeWidth=2.5)
     if evidence_ns < end_ns:
         t_ns, data = _corners(guarantee, evidence_ns, end_ns)
-        layers += plot.traced(_NAMES["guarantee"], t_ns / 1e9, data, strokeWidth=2.5, strokeDash=DASHED)
+        layers += plot.traced(_name(subject, "guarantee"), t_ns / 1e9, data, strokeWidth=2.5, strokeDash=DASHED)
     latency_ns = subject.row["latency_ns"]
     return plot.chart(*layers, *plot.marker(latency_ns / 1e9, f"latency {format_duration(latency_ns)}"))
 
@@ -82,18 +79,28 @@ def _rates(subject: Subject, view_ns: float) -> alt.LayerChart:
     layers = plot.shade(max(evidence_ns, first_ns) / 1e9, _ZOOM_OUT * last_ns / 1e9, "extrapolated")
     for kind in ("envelope", "estimate"):
         if kind in scales:
-            layers += plot.traced(_NAMES[kind], scales[kind] / 1e9, rates[kind])
+            layers += plot.traced(_name(subject, kind), scales[kind] / 1e9, rates[kind])
     for t_ns, style in (
         (np.minimum(scales["guarantee"], max(evidence_ns, first_ns)), {}),
         (np.maximum(scales["guarantee"], evidence_ns), {"strokeDash": DASHED}),
     ):
         t_ns = np.unique(t_ns)
-        layers += plot.traced(_NAMES["guarantee"], t_ns / 1e9, 8e9 * guarantee(t_ns) / t_ns, strokeWidth=2.5, **style)
+        layers += plot.traced(
+            _name(subject, "guarantee"), t_ns / 1e9, 8e9 * guarantee(t_ns) / t_ns, strokeWidth=2.5, **style
+        )
     return plot.chart(*layers, *plot.level(sustained, f"guaranteed rate {format_rate(sustained)}"))
 
 
 def _plot(subject: Subject, x: Axis, y: Axis) -> Plot:
-    return Plot(x, y, {_NAMES[kind]: colour for kind, colour in _COLOURS.items() if kind in subject.curves})
+    return Plot(x, y, {_name(subject, kind): colour for kind, colour in _COLOURS.items() if kind in subject.curves})
+
+
+def _name(subject: Subject, kind: str) -> str:
+    return "Estimate (from the probes)" if kind == "estimate" and _is_probed(subject) else _NAMES[kind]
+
+
+def _is_probed(subject: Subject) -> bool:
+    return bool(subject.row.get("probes"))
 
 
 def _evidence_end_ns(subject: Subject) -> float:

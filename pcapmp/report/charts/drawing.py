@@ -1,8 +1,9 @@
 """What the charts share: colours, axes with units, and layers that hold their data by column."""
 
 import itertools
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import altair as alt
@@ -55,9 +56,12 @@ class Axis:
     low: float = 0.0
     log: bool = False
     prefixes: bool = True
+    ticks: int = 6
 
     def text(self, value: str, digits: int = 4) -> str:
         """A Vega expression that spells out `value`, itself an expression."""
+        if not self.unit:
+            return f"format({value}, ',')"
         if not self.prefixes:
             return f"format({value}, ',.{digits + 3}~r') + ' {self.unit}'"
         spelt = f"replace(format({value}, '.{digits}~s'), /([a-zA-Zµ]?)$/, ' $1') + '{self.unit}'"
@@ -69,9 +73,8 @@ class Axis:
         high = self.high if self.high > self.low else self.low + 1
         scale = {"domain": [self.low, high], "type": "log" if self.log else "linear", "nice": False}
         label = self.text("datum.value", 7)
-        axis = {"title": self.title, "labelExpr": f"datum.label == '' ? '' : {label}", "tickCount": 6}
-        if not self.unit:
-            axis["tickMinStep"] = 1
+        blank = "datum.label == ''" if self.unit else "datum.value % 1"  # a count has no halves
+        axis = {"title": self.title, "labelExpr": f"{blank} ? '' : {label}", "tickCount": self.ticks}
         return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
 
 
@@ -82,6 +85,7 @@ class Plot:
     x: Axis
     y: Axis
     colours: Mapping[str, str]
+    legend: bool = True
 
     def line(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> Layer:
         """Through the points in their order. A missing value leaves a gap."""
@@ -90,45 +94,44 @@ class Plot:
             order="position:Q"
         )
 
-    def band(self, series: str, x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Layer:
-        """Fills from `low` to `high`, each value holding until the next x."""
-        band = self._series(series, x=x, y=high, low=low).encode(y2="low")
-        return band.mark_area(clip=True, interpolate="step-after", opacity=0.35, invalid="break-paths-show-domains")
+    def bars(self, series: str, start: ArrayLike, end: ArrayLike, high: ArrayLike, low: ArrayLike = 0) -> Layer:
+        """Each from `start` to `end`, and from `low` to `high`. The outline keeps a thin one visible."""
+        bars = self._series(series, x=start, end=end, y=high, low=np.broadcast_to(low, np.shape(high)))
+        return (
+            self._telling(bars, series)
+            .mark_rect(clip=True, aria=False, stroke=self.colours[series], strokeWidth=1)
+            .encode(x2=alt.X2(field="end"), y2=alt.Y2(field="low"))
+        )
 
     def points(self, series: str, x: ArrayLike, y: ArrayLike, notes: Sequence[str] = (), **style: Any) -> Layer:
         """Dots that tell their values, and a note each, under the pointer."""
-        tooltip = [alt.Tooltip("x_text:N", title=self.x.title or "At"), alt.Tooltip("y_text:N", title=series)]
-        dots = self._series(series, x=x, y=y, **({"note": notes} if notes else {}))
-        return (
-            dots.transform_calculate(x_text=self.x.text("datum.x"), y_text=self.y.text("datum.y"))
-            .mark_circle(clip=True, aria=False, **({"size": 45, "opacity": 1} | style))
-            .encode(tooltip=[*tooltip, *([alt.Tooltip("note:N", title="Of")] if notes else [])])
-        )
+        dots = self._telling(self._series(series, x=x, y=y, **({"note": notes} if notes else {})), series, bool(notes))
+        return dots.mark_circle(clip=True, aria=False, **({"size": 45, "opacity": 1} | style))
 
     def traced(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> list[Layer]:
         """A line whose corners tell their values."""
         return [self.line(series, x, y, **style), self.points(series, x, y, size=120, fillOpacity=0)]
 
-    def marker(self, x: float, label: str, *, line: int = 0) -> list[Layer]:
+    def marker(self, x: float, label: str) -> list[Layer]:
         """A vertical rule, labelled on the side that has more room."""
         at = _columns(x=[x]).encode(alt.X(**self.x.encoding("x")))
         left = x > (np.sqrt(self.x.low * self.x.high) if self.x.log else (self.x.low + self.x.high) / 2)
-        text = at.mark_text(
-            text=label, clip=True, align="right" if left else "left", dx=-5 if left else 5, y=9 + 14 * line
-        )
-        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), text]
+        text = _label(at, label, align="right" if left else "left", dx=-5 if left else 5, y=9)
+        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), *text]
 
     def level(self, y: float, label: str) -> list[Layer]:
         """A horizontal rule, labelled at its left end."""
         at = _columns(y=[y]).encode(alt.Y(**self.y.encoding("y")))
-        text = at.mark_text(text=label, clip=True, align="left", x=5, dy=-8)
-        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), text]
+        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), *_label(at, label, align="left", x=5, dy=-8)]
 
     def shade(self, start: float, end: float, label: str) -> list[Layer]:
-        """A grey background from `start` to `end`."""
+        """A grey background from `start` to `end`, labelled where the first view ends."""
         at = _columns(x=[start], end=[end]).encode(alt.X(**self.x.encoding("x")))
-        text = at.mark_text(text=label, clip=True, align="left", dx=5, y=alt.expr("height - 9"), color=GREY)
-        return [at.mark_rect(clip=True, color=GREY, opacity=0.12).encode(x2="end"), text]
+        layers = [at.mark_rect(clip=True, color=GREY, opacity=0.12).encode(x2=alt.X2(field="end"))]
+        if start < self.x.high:
+            at = at.encode(alt.X(**self.x.encoding("edge"))).transform_calculate(edge=str(float(self.x.high)))
+            layers.append(at.mark_text(text=label, clip=True, align="right", dx=-5, y=HEIGHT - 9, color=GREY))
+        return layers
 
     def chart(self, *layers: Layer, zoom: str = "xy", width: int = WIDTH, height: int = HEIGHT) -> alt.LayerChart:
         """The layers together, the last on top."""
@@ -137,9 +140,16 @@ class Plot:
         frame = _columns(x=[], y=[]).encode(alt.X(**self.x.encoding("x")), alt.Y(**self.y.encoding("y")))
         return alt.LayerChart(layer=[frame.mark_point().add_params(scales), *layers], width=width, height=height)
 
+    def _telling(self, layer: Layer, series: str, with_notes: bool = False) -> Layer:
+        tooltip = [alt.Tooltip("x_text:N", title=self.x.title or "At"), alt.Tooltip("y_text:N", title=series)]
+        if with_notes:
+            tooltip.append(alt.Tooltip("note:N", title="Of"))
+        spelt = layer.transform_calculate(x_text=self.x.text("datum.x"), y_text=self.y.text("datum.y"))
+        return spelt.encode(tooltip=tooltip)
+
     def _series(self, series: str, **columns: ArrayLike) -> Layer:
         scale = alt.Scale(domain=list(self.colours), range=list(self.colours.values()))
-        legend = alt.Legend(symbolType="square", symbolOpacity=1) if len(self.colours) > 1 else None
+        legend = alt.Legend(symbolType="square", symbolOpacity=1) if self.legend else None
         return _columns(**columns).encode(
             alt.X(**self.x.encoding("x")),
             alt.Y(**self.y.encoding("y")),
@@ -151,6 +161,11 @@ def stacked(panels: Sequence[tuple[Plot, list[Layer]]]) -> alt.VConcatChart:
     """Wide charts, one above the other, that zoom together along x."""
     charts = [plot.chart(*layers, zoom="x", width=WIDE, height=_PANEL_HEIGHT) for plot, layers in panels]
     return alt.vconcat(*charts, spacing=14).resolve_scale(x="shared", color="independent")
+
+
+def panel_axes(x: Axis, y: Axis, is_last: bool) -> tuple[Axis, Axis]:
+    """Those of one of several stacked charts."""
+    return (x if is_last else replace(x, title=None)), replace(y, ticks=3)
 
 
 def time_axis(first_ns: int, last_ns: int, padding: float = 0.0) -> tuple[Axis, float]:
@@ -168,10 +183,17 @@ def peaks(rows: pl.DataFrame, column: str, most: int) -> pl.DataFrame:
     return rows.with_columns(stretch=stretch).filter(highest.over("stretch")).drop("stretch")
 
 
+def _label(at: Layer, text: str, **place: Any) -> list[Layer]:
+    """With a white edge, so that it can be read across a line."""
+    edge = at.mark_text(text=text, clip=True, aria=False, stroke="white", strokeWidth=4, strokeJoin="round", **place)
+    return [edge, at.mark_text(text=text, clip=True, **place)]
+
+
 def _columns(**columns: ArrayLike) -> Layer:
     """One list for each column takes a third of the room of one object for each row."""
     values = {name: _listed(np.asarray(column)) for name, column in columns.items()}
-    return alt.Chart({"values": [values]}).transform_flatten(list(columns))
+    text = json.dumps([values], separators=(",", ":"))  # Altair would copy a list, number by number, at every step
+    return alt.Chart({"values": text, "format": {"type": "json"}}).transform_flatten(list(columns))
 
 
 def _listed(column: np.ndarray[Any, Any]) -> list[Any]:

@@ -7,16 +7,16 @@ import altair as alt
 
 from pcapmp.report.charts.curves import curve_figures
 from pcapmp.report.charts.drawing import CONFIG, Figure
+from pcapmp.report.charts.latency import latency_figures
 from pcapmp.report.charts.probes import probe_figures
+from pcapmp.report.charts.timeline import timeline_figures
 from pcapmp.report.charts.trend import trend_figures
 from pcapmp.report.subjects import Subject
-
-VEGA_LITE_VERSION = ".".join(alt.SCHEMA_VERSION.split(".")[:2])
 
 
 def figures(subject: Subject) -> Iterator[Figure]:
     """The trend first, since the other charts show only one of its points."""
-    for some in (trend_figures, probe_figures, curve_figures):
+    for some in (trend_figures, probe_figures, curve_figures, latency_figures, timeline_figures):
         yield from some(subject)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pcapmp.report.charts.drawing import BLUE, RED, SKY, Axis, Figure, Plot, stacked, time_axis
+from pcapmp.minplus.pieces import Floats
+from pcapmp.report.charts.drawing import BLUE, RED, SKY, Axis, Figure, Plot, panel_axes, stacked, time_axis
 from pcapmp.report.subjects import Subject
 from pcapmp.text import printable
 
@@ -19,6 +20,7 @@ def trend_figures(subject: Subject) -> Iterator[Figure]:
     in_batch = "name" in subject.rows.columns
     rows, x = _placed(subject.rows, in_batch)
     shown = _extremes(rows)
+    colours = {verdict: colour for verdict, colour in _COLOURS.items() if verdict in shown["verdict"]}
     caption = f"The guarantee of each {'pair of captures' if in_batch else 'window'}, coloured by its verdict."
     if "unsaturated" in rows["verdict"]:
         caption += " An unsaturated one shows how light the traffic was, not that the path slowed."
@@ -27,10 +29,10 @@ def trend_figures(subject: Subject) -> Iterator[Figure]:
     if len(shown) < rows["rate_bps"].count():
         caption += f" Of {len(rows):,}, the extremes of each stretch are drawn."
     rate_bps, latency_s = shown["rate_bps"].to_numpy(), shown["latency_ns"].to_numpy() / 1e9
-    colours = {verdict: colour for verdict, colour in _COLOURS.items() if verdict in shown["verdict"]}
+    rate = Axis("Guaranteed rate", "bit/s", 1.15 * rate_bps.max())
     panels = []
-    for title, unit, values in (("Guaranteed rate", "bit/s", rate_bps), ("Latency", "s", latency_s)):
-        plot = Plot(x, Axis(title, unit, 1.15 * values.max()), colours)
+    for y, values, is_last in ((rate, rate_bps, False), (_latency_axis(latency_s), latency_s, True)):
+        plot = Plot(*panel_axes(x, y, is_last), colours, legend=not is_last)
         layers = []
         for verdict in colours:
             chosen = (shown["verdict"] == verdict).to_numpy()
@@ -38,6 +40,14 @@ def trend_figures(subject: Subject) -> Iterator[Figure]:
             layers.append(plot.points(verdict, shown["x"].filter(chosen), values[chosen], names))
         panels.append((plot, layers))
     yield Figure("Trend", caption, stacked(panels), wide=True)
+
+
+def _latency_axis(latency_s: Floats) -> Axis:
+    """One stall must not press the other windows to the floor."""
+    lowest, highest = latency_s.min(), latency_s.max()
+    if 0 < 50 * lowest < highest:
+        return Axis("Latency (log scale)", "s", 2 * highest, lowest / 2, log=True)
+    return Axis("Latency", "s", 1.15 * highest)
 
 
 def _placed(rows: pl.DataFrame, in_batch: bool) -> tuple[pl.DataFrame, Axis]:

@@ -1,0 +1,139 @@
+"""The traffic over time, from the bins that every result of captures stores."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Floats
+from pcapmp.report.charts.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Axis,
+    Figure,
+    Layer,
+    Plot,
+    panel_axes,
+    stacked,
+    time_axis,
+)
+from pcapmp.report.subjects import Subject
+from pcapmp.units import format_duration
+
+_MOST_BINS = 400
+_BINS_AROUND_QUEUE = 12
+_PLAIN_GAP = 0.05  # the share of a chart's height at which two lines are plainly apart
+_FLOWS = {"Arrived": ORANGE, "Departed": BLUE}
+
+Panel = tuple[Plot, list[Layer]]
+
+
+def timeline_figures(subject: Subject) -> Iterator[Figure]:
+    """Of all the windows together. Nothing for a chain or a batch, which store no bins."""
+    if len(subject.details.get("timeline", ())) < 2:
+        return
+    bins = coarsened(subject.details["timeline"], _MOST_BINS)
+    x, unit_ns = time_axis(bins["time_ns"][0], bins["end_ns"][-1])
+    step_ns = max(float(np.median((bins["end_ns"] - bins["time_ns"]).to_numpy())), x.high * unit_ns / _MOST_BINS)
+    bins = bins.with_columns(
+        start=(pl.col("time_ns") - bins["time_ns"][0]) / unit_ns, end=(pl.col("end_ns") - bins["time_ns"][0]) / unit_ns
+    )
+    panels, caption = [], f"In steps of {format_duration(step_ns)}. "
+    if bins["arrived_bytes"][-1]:
+        yield _cumulative(x, bins)
+        panels += [_rates(x, bins, step_ns, unit_ns), _delay(x, bins), _backlog(x, bins)]
+        caption += "The mean rate of the packets that got through, the range of their delays, and the most bytes "
+        caption += "inside the path. "
+    if bins["lost"].sum():
+        yield Figure(
+            "Traffic over time",
+            caption + "A loss is shown when the packet arrived.",
+            stacked([*panels, _loss(x, bins)]),
+            wide=True,
+        )
+    elif panels:
+        panels[-1] = _backlog(x, bins, is_last=True)
+        yield Figure("Traffic over time", caption + "No packet was lost.", stacked(panels), wide=True)
+
+
+def coarsened(bins: pl.DataFrame, most: int) -> pl.DataFrame:
+    """At most `most` bins with an `end_ns`, which keep every peak and every loss."""
+    bins = bins.sort("time_ns").with_columns(end_ns=pl.col("time_ns") + pl.col("duration_ns"))
+    if len(bins) <= most:
+        return bins
+    width_ns = (bins["time_ns"][-1] - bins["time_ns"][0]) // most + 1
+    return bins.group_by(slot=(pl.col("time_ns") - bins["time_ns"][0]) // width_ns, maintain_order=True).agg(
+        pl.col("time_ns", "delay_min_ns").min(),
+        pl.col("end_ns", "arrived_bytes", "departed_bytes", "delay_max_ns", "backlog_max_bytes").max(),
+        pl.col("lost").sum(),
+    )
+
+
+def _cumulative(x: Axis, bins: pl.DataFrame) -> Figure:
+    """Opens on the largest queue if that would be too small to see in the whole."""
+    edges, arrived, departed = _totals(bins)
+    y = Axis("Data so far", "B", 1.05 * arrived[-1])
+    caption = "The gap between the lines is the delay (across) and the backlog (up)."
+    peak = int(np.argmax(arrived - departed))
+    first, last = max(peak - _BINS_AROUND_QUEUE, 0), min(peak + _BINS_AROUND_QUEUE, len(edges) - 1)
+    if _PLAIN_GAP * (arrived[last] - departed[first]) < arrived[peak] - departed[peak] < _PLAIN_GAP * arrived[-1]:
+        x = replace(x, low=edges[first], high=edges[last])
+        y = replace(y, low=departed[first], high=arrived[last] + 0.05 * (arrived[last] - departed[first]))
+        caption += " This is the part of the trace with the largest queue."
+    plot = Plot(x, y, _FLOWS)
+    layers = [*plot.traced("Arrived", edges, arrived, strokeWidth=4), *plot.traced("Departed", edges, departed)]
+    return Figure("Arrivals and departures", caption, plot.chart(*layers))
+
+
+def _rates(x: Axis, bins: pl.DataFrame, step_ns: float, unit_ns: float) -> Panel:
+    edges, *totals = _totals(bins)
+    grid = np.arange(0, edges[-1] * unit_ns + step_ns, step_ns) / unit_ns
+    rates = [BPS_PER_BYTE_PER_NS * np.diff(np.interp(grid, edges, total)) / step_ns for total in totals]
+    plot = Plot(*panel_axes(x, Axis("Rate", "bit/s", 1.1 * float(np.max(rates))), False), _FLOWS)
+    middles = (grid[:-1] + grid[1:]) / 2
+    arrived = plot.traced("Arrived", middles, rates[0], strokeWidth=2.25)
+    return plot, arrived + plot.traced("Departed", middles, rates[1], strokeWidth=1.25)
+
+
+def _totals(bins: pl.DataFrame) -> tuple[Floats, Floats, Floats]:
+    """Times, and the bytes that had arrived and departed. Nothing arrives between the bins of two windows."""
+    before = pl.col("arrived_bytes").shift(fill_value=0)
+    after_gap = pl.col("time_ns") > pl.col("end_ns").shift(fill_value=-1)
+    starts = bins.select(
+        after_gap=after_gap,
+        end="start",
+        arrived_bytes=before,
+        departed_bytes=pl.min_horizontal(before, "departed_bytes"),
+    )
+    columns = ("end", "arrived_bytes", "departed_bytes")
+    edges, arrived, departed = (
+        pl.concat([starts.filter("after_gap").select(columns), bins.select(columns)]).sort("end").to_numpy().T
+    )
+    return edges, arrived, departed
+
+
+def _delay(x: Axis, bins: pl.DataFrame) -> Panel:
+    bins = bins.drop_nulls("delay_max_ns")
+    low, high = (bins[name].to_numpy() / 1e9 for name in ("delay_min_ns", "delay_max_ns"))
+    plot = Plot(*panel_axes(x, Axis("Delay", "s", 1.1 * high.max()), False), {"Delay": GREY}, legend=False)
+    return plot, [plot.bars("Delay", bins["start"], bins["end"], high, low)]
+
+
+def _backlog(x: Axis, bins: pl.DataFrame, is_last: bool = False) -> Panel:
+    y = Axis("Backlog", "B", 1.1 * bins["backlog_max_bytes"].to_numpy().max())
+    plot, bins = (
+        Plot(*panel_axes(x, y, is_last), {"Backlog": GREY}, legend=False),
+        bins.filter(pl.col("backlog_max_bytes") > 0),
+    )
+    return plot, [plot.bars("Backlog", bins["start"], bins["end"], bins["backlog_max_bytes"])]
+
+
+def _loss(x: Axis, bins: pl.DataFrame) -> Panel:
+    bins = bins.filter(pl.col("lost") > 0)
+    plot = Plot(
+        *panel_axes(x, Axis("Packets lost", "", 1.1 * bins["lost"].to_numpy().max()), True), {"Lost": RED}, legend=False
+    )
+    return plot, [plot.bars("Lost", bins["start"], bins["end"], bins["lost"])]
