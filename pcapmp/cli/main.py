@@ -11,8 +11,8 @@ from typing import Annotated
 
 import typer
 
-from pcapmp.cli.console import printable
 from pcapmp.errors import InputError
+from pcapmp.text import printable
 from pcapmp.version import __version__
 
 _COMMANDS = (
@@ -69,8 +69,6 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in _COMMANDS:
-        if not importlib.util.find_spec(f"pcapmp.cli.{name}"):
-            continue
         module = importlib.import_module(f"pcapmp.cli.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name, epilog=_epilog(getattr(module, "EXAMPLES", ())))
