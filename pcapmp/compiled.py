@@ -18,7 +18,7 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
 _PACKAGE = Path(__file__).parent
-_IMPORT = re.compile(r"^from pcapmp([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^from (pcapmp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _CONFIG_LOCK = threading.Lock()
 
 
@@ -47,8 +47,8 @@ def _cache_folder(module: str) -> str | None:
     numba alone would keep a kernel after a change to a subroutine or constant in another file.
     """
     digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
-    for path in sorted(_sources(module.removeprefix("pcapmp"), set())):
-        digest.update(_text(path).encode())
+    for _, text in sorted(_sources(module, {}).items()):
+        digest.update(text.encode())
     for root in (numba.config.CACHE_DIR or platformdirs.user_cache_dir("pcapmp"), _PACKAGE / "__pycache__"):
         folder = Path(root, f"{module}-{digest.hexdigest()[:16]}")
         try:
@@ -60,19 +60,30 @@ def _cache_folder(module: str) -> str | None:
     return None
 
 
-def _sources(module: str, found: set[Path]) -> set[Path]:
-    path = _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
-    if path not in found and path.is_file():
-        found.add(path)
-        for imported, names in _IMPORT.findall(_text(path)):
-            for candidate in (imported, *(f"{imported}.{name}" for name in re.findall(r"\w+", names))):
-                _sources(candidate, found)
+def _sources(module: str, found: dict[str, str]) -> dict[str, str]:
+    """The text of a module and of all that it imports from the package, by name."""
+    if module not in found and (text := _text(module)):
+        found[module] = text
+        for imported in _imports(module):
+            _sources(imported, found)
     return found
 
 
 @functools.cache
-def _text(path: Path) -> str:
-    return path.read_text(encoding="utf-8")
+def _imports(module: str) -> list[str]:
+    """`from a import b` may name the module a.b, or only a."""
+    return [
+        candidate
+        for source, names in _IMPORT.findall(_text(module))
+        for candidate in ([source] if _text(source) else [f"{source}.{name}" for name in re.findall(r"\w+", names)])
+    ]
+
+
+@functools.cache
+def _text(module: str) -> str:
+    """Empty for a package."""
+    path = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
+    return path.read_text(encoding="utf-8") if path.is_file() else ""
 
 
 class _Announcement(event.Listener):  # type: ignore[misc]

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from pcapmp.cli import process
 from pcapmp.errors import InputError
 from pcapmp.text import printable
 from pcapmp.version import __version__
@@ -73,7 +74,7 @@ def build_app() -> typer.Typer:
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name, epilog=_epilog(getattr(module, "EXAMPLES", ())))
         else:
-            app.command(name, epilog=_epilog(module.EXAMPLES))(module.command)
+            app.command(name, epilog=_epilog(module.EXAMPLES))(process.without_pandas(module.command))
     return app
 
 
@@ -107,8 +108,9 @@ class _StandardError(logging.Handler):
 
 def main() -> None:
     """The `pcapmp` command."""
+    process.tune()
     logging.getLogger("pcapmp").addHandler(_StandardError())
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    process.leave(run(sys.argv[1:]))
