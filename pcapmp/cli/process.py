@@ -16,6 +16,15 @@ def tune() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the cores that read the captures
 
 
+class _NoPandas:
+    """An import hook. None in `sys.modules` would not do: compiled modules take that for the module itself."""
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+
 def without_pandas(command: Callable[..., None]) -> Callable[..., None]:
     """Arrow imports pandas, if installed, to make its first array. It asks only once, so we hide pandas for that."""
 
@@ -24,11 +33,11 @@ def without_pandas(command: Callable[..., None]) -> Callable[..., None]:
         if "pandas" not in sys.modules:
             import pyarrow as pa
 
-            sys.modules["pandas"] = None  # type: ignore[assignment]
+            sys.meta_path.insert(0, _NoPandas)
             try:
                 pa.array([0])
             finally:
-                del sys.modules["pandas"]
+                sys.meta_path.remove(_NoPandas)
         command(**values)
 
     return prepared
