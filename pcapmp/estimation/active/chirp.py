@@ -134,7 +134,7 @@ def _queue_rate_bps(packets: Run, sweep: Sweep) -> float:
     backlogs = surplus - np.minimum.accumulate(surplus, axis=1)
     backlogs -= backlogs.mean(axis=1, keepdims=True)
     agreement = backlogs @ packets.delay_ns[fitted] / np.maximum(np.linalg.norm(backlogs, axis=1), 1)
-    return float(rates_bps[agreement.argmax()])
+    return float(rates_bps[max(int(agreement.argmax()) - 1, 0)])  # the true one may lie just below the best
 
 
 def _growing_loss(chirp: Run) -> _Overload | None:

@@ -8,6 +8,7 @@ import numpy as np
 from pcapmp.estimation.active.probes import Run
 
 _MOST_RANDOM_LOSS = 0.05  # more than this is taken for overload, even at the lowest rates
+_IN_A_ROW = 3
 _STALLED = 0.8  # of the rate at which the slower trains left
 
 
@@ -59,8 +60,14 @@ def load_of(train: Run, rate_bps: float, usual_loss: float) -> Load:
 
 
 def carried_trains(loads: list[Load]) -> int:
-    """How many trains, slowest first, come before the overload: the split that the fewest trains contradict."""
-    return int(np.argmin(np.r_[0, np.cumsum([1 if load.overloaded else -1 for load in loads])]))
+    """How many trains, slowest first, come before the overload: the split that the fewest trains contradict.
+
+    Several overloaded trains in a row end the count. If faster ones were carried later, the cross traffic had paused.
+    """
+    overloaded = [load.overloaded for load in loads]
+    ends = (end for end in range(_IN_A_ROW, len(loads)) if all(overloaded[end - _IN_A_ROW : end]))
+    votes = np.where(overloaded[: next(ends, None)], 1, -1)
+    return int(np.argmin(np.r_[0, np.cumsum(votes)]))
 
 
 def sustainable_rate_bps(loads: list[Load], carried: int) -> float:
@@ -87,7 +94,7 @@ def _without_stalls(overloaded: list[Load]) -> list[Load]:
 
 
 def _unused_capacity_bps(loads: list[Load]) -> float:
-    """One standard error below the rate at which a line through the trains' stretch is 1.
+    """A margin below the rate at which a line through the trains' stretch is 1.
 
     At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). So its stretch, r over
     the departure rate, is a line in r that is 1 at C − c. Slower trains last longer, and weigh more.
@@ -103,4 +110,5 @@ def _unused_capacity_bps(loads: list[Load]) -> float:
     crossing = mean_bps - (mean_stretch - 1) / slope
     scatter = weights @ (stretch - mean_stretch - slope * spread) ** 2 / max(len(rates) - 2, 1)
     error = math.sqrt(scatter * (1 + (crossing - mean_bps) ** 2 / variance)) / slope
-    return float(crossing - min(error, crossing / 4))
+    # Three standard errors where that costs at most an eighth of the rate; else one, but no more than a quarter.
+    return float(crossing - min(3 * error, max(error, crossing / 8), crossing / 4))

@@ -113,6 +113,12 @@ def test_a_router_that_stalls_costs_latency_not_rate():
     assert row["latency_ns"] > 100 * MS
 
 
+def test_cross_traffic_that_pauses_late_in_the_scan_does_not_raise_the_rate():
+    busy, idle = (simulate(SCAN, path).table for path in (dumbbell()[0], Link(100e6)))
+    table = pa.concat_tables([busy[: 9 * 400], idle[9 * 400 :]])
+    assert 20e6 <= only_row(pcapmp.scan(table))["rate_bps"] <= 25e6
+
+
 def test_random_loss_is_not_overload():
     table = simulate(SCAN, Link(26e6)).table
     lost = np.random.default_rng(0).random(len(table)) < 0.01
