@@ -10,6 +10,7 @@ from pcapmp.capture.frames import (
     LLC,
     MALFORMED,
     MPLS,
+    NO_DATA,
     OPAQUE,
     PPP,
     PPP_CONTROL,
@@ -125,4 +126,4 @@ def _ppp(data: Bytes, cursor: Record) -> int:
         cursor["at"] = at + 2 - compressed
         return IPV4 if protocol == 0x21 else IPV6 if protocol == 0x57 else MPLS
     cursor["at"] = at
-    return PPP_CONTROL
+    return NO_DATA if cursor["depth"] else PPP_CONTROL  # PPTP encrypts what it carries, which leaves the outer packet

@@ -1,14 +1,17 @@
 """The bytes of a capture: from a file or a pipe, decompressed where their first bytes call for it."""
 
 import bz2
+import importlib.util
 import io
 import lzma
-import zlib
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
+
+# ISA-L inflates two to three times as fast as zlib, but has wheels only for x86-64 and ARM64.
+_zlib: Any = importlib.import_module("isal.isal_zlib" if importlib.util.find_spec("isal") else "zlib")
 
 _COMPRESSED_CHUNK_BYTES = 256 << 10
 _MOST_COMPRESSIONS = 3
@@ -101,11 +104,11 @@ class _Gzip:
     """zlib with the interface of the bz2 and lzma decompressors."""
 
     def __init__(self) -> None:
-        self._inflater = zlib.decompressobj(wbits=31)
+        self._inflater = _zlib.decompressobj(wbits=31)
         self.needs_input, self.eof, self.unused_data = True, False, b""
 
     def decompress(self, data: bytes, max_length: int) -> bytes:
-        plain = self._inflater.decompress(data or self._inflater.unconsumed_tail, max_length)
+        plain: bytes = self._inflater.decompress(data or self._inflater.unconsumed_tail, max_length)
         self.needs_input = not self._inflater.unconsumed_tail and len(plain) < max_length
         self.eof, self.unused_data = self._inflater.eof, self._inflater.unused_data
         return plain
@@ -143,7 +146,7 @@ class _Members:
                 raise EOFError
             try:
                 plain = self._member.decompress(data, len(target))
-            except (zlib.error, lzma.LZMAError, OSError) as error:
+            except (_zlib.error, lzma.LZMAError, OSError) as error:
                 raise DamageError(f"damaged {self._name} data ({error})") from error
             if plain:
                 target[: len(plain)] = plain

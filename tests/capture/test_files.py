@@ -3,6 +3,7 @@ import io
 import os
 import struct
 import threading
+import zlib
 from fractions import Fraction
 
 import dpkt
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcapmp import InputError
-from pcapmp.capture import records
+from pcapmp.capture import records, streams
 from pcapmp.capture.reader import Capture
 from tests.support.captures import (
     EPOCH_NS,
@@ -58,6 +59,19 @@ def test_every_form_gives_the_same_packets(name, chunk_bytes, monkeypatch):
     assert found.packets.tolist() == wanted.packets.tolist()
     assert (found.codes, len(found.capture.interfaces)) == ([], 1)
     assert found.capture.bytes_read == found.capture.bytes_total == len(FORMS[name])
+
+
+@pytest.mark.parametrize("library", [zlib, streams._zlib])
+@pytest.mark.parametrize("piece_bytes", [1, 7, 1000])
+def test_gzip_in_small_pieces_with_either_library(monkeypatch, library, piece_bytes):
+    monkeypatch.setattr(streams, "_zlib", library)
+    monkeypatch.setattr(streams, "_COMPRESSED_CHUNK_BYTES", piece_bytes)
+    monkeypatch.setattr("pcapmp.capture.window.CHUNK_BYTES", 333)
+    named = io.BytesIO()
+    with gzip.GzipFile("capture.pcap", "wb", fileobj=named) as file:
+        file.write(pcap(RECORDS[:5]))
+    found = read(named.getvalue() + gzip.compress(b"") + gzip.compress(pcap(RECORDS[5:])[24:]))
+    assert (times(found), found.codes) == (TIMES, [])
 
 
 @pytest.mark.parametrize("writer", [dpkt.pcap.Writer, dpkt.pcapng.Writer])

@@ -19,7 +19,7 @@ from tests.support.captures import (
     udp_datagram,
     vxlan,
 )
-from tests.support.encapsulations import ENDS, FCS, TUNNELS, WRAPPINGS, erf, nflog, radiotap, read, snap, wlan
+from tests.support.encapsulations import ENDS, FCS, TUNNELS, WRAPPINGS, erf, gre, nflog, radiotap, read, snap, wlan
 
 PAYLOAD = bytes(range(1, 201))
 INNER = [udp(b"hi", ip_id=5, dscp=46), tcp(PAYLOAD, 77), udp(PAYLOAD, **V6), tcp(sequence=9, **V6)]
@@ -170,6 +170,11 @@ def test_outer_leaves_tunnels_closed():
 def test_other_traffic_on_a_tunnels_port_is_left_alone(port):
     found = raw(udp(bytes(300), dst_port=port), udp(PAYLOAD, dst_port=port), udp(b"x", dst_port=port))
     assert (found.dst_port, found.codes) == ([port] * 3, [])
+
+
+def test_an_encrypted_pptp_packet_is_taken_as_it_is():
+    found = decoded([gre(0x3001, 0x880B, bytes(8) + b"\xfd" + PAYLOAD)])
+    assert (found.proto, found.local, found.codes) == ([47], [False], [])
 
 
 def test_a_tunnel_cut_by_the_snap_length_falls_back_with_a_warning():
