@@ -73,11 +73,12 @@ def guarantees(served: Served, rows: Rows, figures: Figures, resolution_ns: int,
     _add_bursts(served, rows, shapes, np.where(sustained.varying, 0, sustained.burst_bytes), resolution_ns)
     _check(served, rows, shapes, workspace)
 
-    nonlinear = sustained.varying | (shapes["unexplained"] > _UNEXPLAINED_SHARE * figures["backlogged"])
-    verdict = np.where(sustained.saturated, np.where(nonlinear, NONLINEAR, LINEAR), UNSATURATED)
     # A burst is not worth keeping if the latency that it adds takes most of it back.
     gain_ns = shapes["corner_bytes"] * shapes["ns_per_byte"] - shapes["corner_ns"]
     costly = sustained.saturated & (shapes["latency_ns"] - charted_ns[:, _OWN] > gain_ns / 2)
+    nonlinear = sustained.varying | (shapes["unexplained"] > _UNEXPLAINED_SHARE * figures["backlogged"])
+    nonlinear |= costly & (gain_ns > 2 * sustained.tolerance_ns)
+    verdict = np.where(sustained.saturated, np.where(nonlinear, NONLINEAR, LINEAR), UNSATURATED)
     redone = np.flatnonzero((shapes["corner_ns"] > 0) & ((verdict == NONLINEAR) | costly))
     plain = plain[redone]
     _check(served, rows[redone], plain, workspace)
@@ -101,6 +102,9 @@ def _add_bursts(served: Served, rows: Rows, shapes: _Shapes, burst_bytes: Floats
     some, burst_bytes, pace, peak_pace = some[faster], burst_bytes[faster], pace[faster], peak_pace[faster]
     corner_ns = np.ceil(burst_bytes / (1 / peak_pace - 1 / pace))
     corner_bytes = np.floor(burst_bytes + corner_ns / pace)
+    # Without a queue nothing shows that the peak rate would have lasted until the two lines meet.
+    unseen = shapes["saturated"][some] == 0
+    corner_ns[unseen], corner_bytes[unseen] = np.ceil(burst_bytes * peak_pace)[unseen], np.floor(burst_bytes[unseen])
     shapes["corner_ns"][some], shapes["corner_bytes"][some] = corner_ns, corner_bytes
     shapes["peak_ns_per_byte"][some] = corner_ns / corner_bytes
 

@@ -47,7 +47,7 @@ def timeline(
 
 
 def _empty_bins(unmatched: Unmatched, curves: Cumulative, rows: Rows, most_bins: int) -> Bins:
-    """Equal bins from a row's first packet to its last; in a group's last row, to the last departure."""
+    """Equal bins from a row's first packet to its last departure, or to the group's next packet if that is sooner."""
     first_ns, last_ns = np.full(len(rows), LARGEST), np.full(len(rows), -LARGEST)
     events = np.zeros(len(rows), np.int64)
     for time_ns, start, stop in (
@@ -58,8 +58,16 @@ def _empty_bins(unmatched: Unmatched, curves: Cumulative, rows: Rows, most_bins:
         first_ns[some] = np.minimum(first_ns[some], time_ns[start[some]])
         last_ns[some] = np.maximum(last_ns[some], time_ns[stop[some] - 1])
         events += stop - start
-    final = (rows["stop"] == rows["group_stop"]) & (rows["stop"] > rows["start"])
-    last_ns[final] = np.maximum(last_ns[final], curves.departure_ns[rows["stop"][final] - 1])
+    filled = rows["stop"] > rows["start"]
+    stop, own = rows["stop"][filled], rows[filled]
+    until_ns = curves.departure_ns[stop - 1]
+    for time_ns, following, end in (
+        (curves.arrival_ns, stop, own["group_stop"]),
+        (unmatched.time_ns, own["unmatched_stop"], unmatched.bounds[own["group"] + 1]),
+    ):
+        more = following < end
+        until_ns[more] = np.minimum(until_ns[more], time_ns[following[more]] - 1)
+    last_ns[filled] = np.maximum(last_ns[filled], until_ns)
 
     length_ns = np.where(events > 0, last_ns - first_ns + 1, 0)
     width_ns = np.maximum(-(-length_ns // np.clip(events, 1, most_bins)), 1)

@@ -18,7 +18,16 @@ from pcapmp.simulation import (
     Steady,
     simulate,
 )
-from tests.support.traces import MS, Estimated, any_trace, arrived_before, broken_promises, simulated, trace
+from tests.support.traces import (
+    MS,
+    Estimated,
+    any_trace,
+    arrived_before,
+    broken_promises,
+    simulated,
+    slow_estimate,
+    trace,
+)
 
 BURSTY = OnOff(80e6, on_to_off=0.05, off_to_on=0.008)
 
@@ -92,6 +101,14 @@ def test_traffic_that_never_queues_shows_the_rate_that_it_had():
     row = Estimated(simulated(Steady(5e6), Link(25e6), duration_ns=1000 * MS)).row
     assert (row["verdict"], row["latency_ns"], row["evidence_ns"]) == ("unsaturated", 400_000, 0)
     assert row["rate_bps"] == pytest.approx(5e6)
+
+
+def test_its_peak_lasts_no_longer_than_was_seen():
+    packets = simulated(OnOff(8e6, 25, 0.19), Shaper(25e6, 93_750, 100e6), duration_ns=1000 * MS, seed=1)
+    found = Estimated(packets)
+    t_ns, corner_bytes, _ = found.segments("guarantee")
+    assert found.row["verdict"] == "unsaturated"
+    assert 0 < corner_bytes[1] <= slow_estimate(packets, t_ns)[1]
 
 
 def test_short_queues_at_a_shapers_peak_are_not_taken_for_its_rate():

@@ -103,6 +103,8 @@ def test_a_backlog_carried_over_an_edge_is_not_latency():
     found = Estimated(trace(np.arange(4000) * (MS // 4), np.cumsum(sending_ns)), window_ns=250 * MS)
     assert [row["rate_bps"] for row in found.rows] == pytest.approx([20e6, 20e6, 10e6, 10e6], rel=0.005)
     assert all(row["verdict"] == "linear" and row["latency_ns"] <= 1.6 * MS for row in found.rows)
+    bins = found.tables.details["timeline"]
+    assert np.array_equal(np.diff(bins["time_ns"]), bins["duration_ns"][:-1])
     assert found.rows[1]["backlog_max_bytes"] == pytest.approx(1000 * 1250, rel=0.01)
 
 
