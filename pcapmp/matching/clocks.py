@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pcapmp.errors import InputError, Notice
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
 from pcapmp.matching.drift import Drift, best_skew, find_drift
+from pcapmp.matching.feed import Coverage
 from pcapmp.matching.floors import Floor, floors
 from pcapmp.matching.ordering import Rows
 from pcapmp.matching.steps import Step, find_step
@@ -27,7 +28,7 @@ class Correction:
 
     offset_ns: int = 0
     skew: float = 0.0
-    origin_ns: int = 0  # on the egress clock
+    first_ns: int = 0  # the egress capture's first timestamp
     steps: list[tuple[int, int]] = field(default_factory=list)  # the egress time just before each, and its size
     relative: bool = False
     warnings: list[Notice] = field(default_factory=list)
@@ -40,21 +41,21 @@ class Correction:
     def apply(self, egress_ns: NDArray[np.int64], stepped: bool | None = None) -> NDArray[np.int64]:
         """For timestamps outside the pairs. `stepped` says on which side of all steps they lie, where that is known."""
         for time_ns, size_ns in self.steps:
-            # A clock that is set back repeats itself. Long steps leave no doubt; for short ones it hardly matters.
-            later = np.abs(egress_ns - size_ns - time_ns) < np.abs(egress_ns - time_ns)
-            later = later if abs(size_ns) > 1800 * LONGEST_BASE_DELAY_NS // 2 else egress_ns > time_ns
+            # A clock that is set back repeats itself; a time that it showed twice is taken as the first.
+            later = (egress_ns > time_ns) | ((egress_ns < self.first_ns) & (size_ns < 0))
             egress_ns = egress_ns - size_ns * (later if stepped is None else stepped)
-        return egress_ns - self.offset_ns - _drifted_ns(egress_ns - self.origin_ns, self.skew)
+        return egress_ns - self.offset_ns - _drifted_ns(egress_ns - self.first_ns, self.skew)
 
 
 class Synchroniser:
     """Corrects the pairs in place. Those that it cannot trust get flow -1, and are listed in `set_aside`."""
 
-    def __init__(self, pairs: Rows, sign_of_flow: NDArray[np.int8], resolution_ns: int) -> None:
-        self.correction = Correction()
+    def __init__(self, pairs: Rows, sign_of_flow: NDArray[np.int8], coverage: Coverage) -> None:
+        self.correction = Correction(first_ns=coverage.first_ns[1])
         self.set_aside: list[Rows] = []  # around a step
         self.false_pairs: list[Rows] = []
-        self._pairs, self._sign_of_flow, self._resolution_ns = pairs, sign_of_flow, resolution_ns
+        self._pairs, self._sign_of_flow = pairs, sign_of_flow
+        self._resolution_ns, self._rewind_ns = coverage.resolution_ns, coverage.rewind_ns
         self._floors = floors(pairs, sign_of_flow)
 
     def run(self, mode: ClockMode) -> None:
@@ -75,10 +76,7 @@ class Synchroniser:
             drift = self._drift()
         if drift.certain and drift.skew:
             self._take_off_skew(drift.skew)
-        correction = self.correction
-        nearest_ns = min(floor.delay_ns.min() for floor in self._floors)
-        impossible = nearest_ns <= -self._resolution_ns or nearest_ns > LONGEST_BASE_DELAY_NS * len(self._floors) ** 8
-        if impossible or mode != "auto" or correction.skew or correction.steps:
+        if self._impossible() or mode != "auto" or self.correction.skew or self.correction.steps:
             self._take_off_offset()
         elif drift.skew:
             self._warn(
@@ -143,15 +141,12 @@ class Synchroniser:
             round_trip_ns = max(sum(_near_ns(floor, step.before) for floor in self._floors), 0)
             start = int(np.searchsorted(pairs.time_ns, pairs.time_ns[step.before] - round_trip_ns))
             stop = int(np.searchsorted(pairs.time_ns, pairs.time_ns[step.after] + round_trip_ns))
-        if step.size_ns > 0:
-            # If the ingress clock was set back, it went over some time twice, and that would double the traffic.
-            first = int(np.searchsorted(pairs.time_ns, pairs.time_ns[step.before] - step.size_ns))
-            twice = pairs.part(first, start)
-            ends_ns = twice.other_ns >= pairs.other_ns[step.before] + step.size_ns // 8
-            late = twice.other_ns - twice.time_ns >= pairs.other_ns[step.before] - pairs.time_ns[step.before] + (
-                step.size_ns * 9 // 10
-            )
-            start = first + int((ends_ns & late).argmax()) if (ends_ns & late).any() else start
+        earliest_ns, latest_ns = self._rewind_ns
+        if step.size_ns / 2 <= latest_ns - earliest_ns <= 1.1 * step.size_ns:
+            # The ingress clock was set back. It went over some time twice, which would double the traffic there.
+            first, last = np.searchsorted(pairs.time_ns, [earliest_ns, latest_ns + 1]).tolist()
+            if first <= stop and start <= last:
+                start, stop = min(start, first), max(stop, last)
         zone = pairs.part(start, stop)
         own = zone.flow >= 0
         self.set_aside.append(Rows(zone.time_ns[own], zone.other_ns[own], zone.size[own], zone.flow[own]))
@@ -168,15 +163,19 @@ class Synchroniser:
         round_trip_ns = sum(int(floor.delay_ns.min()) for floor in self._floors)
         if len(self._floors) == 2 and round_trip_ns <= -2 * self._resolution_ns:  # no offset alone can explain it
             return Drift(drift.skew or best_skew(self._floors), True)
-        first_ns = self._floors[0].delay_ns[0]
-        return Drift(drift.skew, drift.certain or self._lowest_ns() < 0 <= first_ns)
+        # Two clocks that disagree are far more likely to drift than a link is to be overloaded by some millionths.
+        return Drift(drift.skew, drift.certain or self._impossible())
+
+    def _impossible(self) -> bool:
+        lowest_ns = self._lowest_ns()
+        return lowest_ns <= -self._resolution_ns or (len(self._floors) == 1 and lowest_ns > LONGEST_BASE_DELAY_NS)
 
     def _take_off_skew(self, skew: float) -> None:
         pairs, correction = self._pairs, self.correction
-        correction.skew, correction.origin_ns = skew, int(pairs.other_ns[self._floors[0].row[0]])
+        correction.skew = skew
         for start in range(0, len(pairs.time_ns), CHUNK_ROWS):
             egress_ns = pairs.other_ns[start : start + CHUNK_ROWS]
-            egress_ns -= _drifted_ns(egress_ns - correction.origin_ns, skew)
+            egress_ns -= _drifted_ns(egress_ns - correction.first_ns, skew)
         self._refresh()
 
     def _take_off_offset(self) -> None:

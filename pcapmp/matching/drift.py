@@ -91,6 +91,5 @@ def _could_be_queue(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, r
     jitter_ns = np.abs(spacing_ns - np.diff(arrival_ns[order])).mean()
     # On such a link no packet is quicker than its own transmission.
     too_quick = 0 <= floor.delay_ns[0] < spacing_ns.mean() / 2 and floor.delay_ns[-1] < spacing_ns.mean() / 2
-    return (
-        bool(unevenness_ns <= 2 * jitter_ns + resolution_ns and 4 * unevenness_ns < spacing_ns.mean()) and not too_quick
-    )
+    back_to_back = unevenness_ns <= 2 * jitter_ns + resolution_ns and 4 * unevenness_ns < spacing_ns.mean()
+    return bool(back_to_back and not too_quick)

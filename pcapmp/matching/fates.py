@@ -10,6 +10,7 @@ from pcapmp.errors import Notice
 from pcapmp.matching.clocks import CHUNK_ROWS, Correction, Synchroniser
 from pcapmp.matching.conversations import BOTH_SIDES, replies
 from pcapmp.matching.directions import reversed_conversations
+from pcapmp.matching.feed import Coverage
 from pcapmp.matching.grouping import ENTERED, Packets
 from pcapmp.matching.identity import Mask, Records
 from pcapmp.matching.ledger import Ledger
@@ -18,17 +19,8 @@ from pcapmp.matching.traces import DUPLICATE, LOST, OUTSIDE, UNEXPECTED, Clock
 from pcapmp.options import ClockMode
 from pcapmp.workspace import Workspace
 
-_COPY, _AT_STEP = 1, 2  # what the ledger says of a stray, besides 0 for nothing
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """What each capture saw, on its own clock. Each pair of values is (ingress, egress)."""
-
-    flows: tuple[Records, Records]
-    first_ns: tuple[int, int]
-    last_ns: tuple[int, int]
-    resolution_ns: int
+# What the ledger notes of a stray, besides 0 for nothing. The last is the egress half of a false pair.
+_COPY, _AT_STEP, _AT_EGRESS = 1, 2, -1
 
 
 @dataclass(frozen=True)
@@ -57,7 +49,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     sign_of_flow = (np.where(reverse[conversation], -1, 1) * real).astype(np.int8)
 
     sort_by_time(pairs, np.array([0, len(pairs.time_ns)]), workspace)
-    synchroniser = Synchroniser(pairs, sign_of_flow, coverage.resolution_ns)
+    synchroniser = Synchroniser(pairs, sign_of_flow, coverage)
     synchroniser.run(mode)
     _return_to_strays(synchroniser, ledger)
     longest_ns = np.zeros(2, np.int64)
@@ -86,8 +78,7 @@ def _return_to_strays(synchroniser: Synchroniser, ledger: Ledger) -> None:
     """A pair at a step counts once. A false pair is two packets."""
     returned = [(rows.time_ns, _AT_STEP, rows.size, rows.flow) for rows in synchroniser.set_aside]
     for rows in synchroniser.false_pairs:
-        # The second goes under the first one's flow, so its side is marked apart.
-        returned += [(rows.time_ns, 0, rows.size, rows.flow), (rows.other_ns, -1, rows.size, rows.flow)]
+        returned += [(rows.time_ns, 0, rows.size, rows.flow), (rows.other_ns, _AT_EGRESS, rows.size, rows.flow)]
     for columns in returned:
         for target, column in zip(ledger.strays.room(len(columns[0])), columns, strict=True):
             target[:] = column
@@ -133,7 +124,7 @@ class _Judge:
 
     def rule(self, strays: Rows, conversation: NDArray[np.int32]) -> None:
         note, way = strays.other_ns, self._reverse[conversation].astype(np.int64)
-        side = np.where(note < 0, 1, strays.flow & 1)
+        side = np.where(note == _AT_EGRESS, 1, strays.flow & 1)
         time_ns = np.where(side, self._correction.apply(strays.time_ns), strays.time_ns)
         entered = (side == way) | (note == _AT_STEP)
 

@@ -7,8 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcapmp.capture.records import PACKET
+from pcapmp.compiled import kernel
 from pcapmp.matching.conversations import NEVER
-from pcapmp.matching.identity import Records, opaque
+from pcapmp.matching.identity import Records
 from pcapmp.matching.points import BATCH_PACKETS, Point
 
 _BUFFERS = 4
@@ -19,6 +20,16 @@ class Batch(NamedTuple):
     packets: Records  # valid until the next batch is asked for
     flows: Records
     share: float | None
+
+
+class Coverage(NamedTuple):
+    """What each capture saw, on its own clock. Each pair of values but the last is (ingress, egress)."""
+
+    flows: tuple[Records, Records]
+    first_ns: tuple[int, int]
+    last_ns: tuple[int, int]
+    resolution_ns: int
+    rewind_ns: tuple[int, int]  # the longest stretch that the ingress timestamps went back over
 
 
 class Feed:
@@ -32,6 +43,7 @@ class Feed:
         self.reached_ns = self.latest_ns = -NEVER  # the earliest and the latest of the last few packets
         self.last_ns = -NEVER  # the latest of the last batch
         self.batch_span_ns = 0
+        self.rewind_ns = (0, 0)
         self._point, self._side, self._count = point, side, 0
         self._free: queue.SimpleQueue[Records | None] = queue.SimpleQueue()
         self._full: queue.SimpleQueue[tuple[Batch, Records] | BaseException | None] = queue.SimpleQueue()
@@ -80,15 +92,31 @@ class Feed:
 
     def _work(self) -> None:
         try:
+            previous_ns = -NEVER
             for packets in self._point.batches():
                 buffer = self._free.get()
                 if buffer is None or self._stopped:
                     return
                 copy = buffer[: len(packets)]
-                opaque(copy)[:] = opaque(packets)
-                flow = copy["flow"]
-                np.add(2 * flow, self._side, out=flow)
+                earliest_ns, latest_ns = _hand_over(packets, copy, self._side, previous_ns)
+                if latest_ns - earliest_ns > self.rewind_ns[1] - self.rewind_ns[0]:
+                    self.rewind_ns = (earliest_ns, latest_ns)
+                previous_ns = int(packets["time_ns"][-1])
                 self._full.put((Batch(copy, self._point.capture.flows, self._point.share), buffer))
             self._full.put(None)
         except BaseException as error:
             self._full.put(error)
+
+
+@kernel
+def _hand_over(packets: Records, copy: Records, side: int, previous_ns: int) -> tuple[int, int]:
+    """Copies the packets, with their side in `flow`. Gives the ends of the longest step back in time."""
+    earliest_ns = latest_ns = 0
+    for row in range(len(packets)):
+        copy[row] = packets[row]
+        copy[row]["flow"] = 2 * packets[row]["flow"] + side
+        time_ns = packets[row]["time_ns"]
+        if previous_ns - time_ns > latest_ns - earliest_ns:
+            earliest_ns, latest_ns = time_ns, previous_ns
+        previous_ns = time_ns
+    return earliest_ns, latest_ns

@@ -1,13 +1,12 @@
 """From two captures, or one that holds both points, to traces."""
 
 import contextlib
-import dataclasses
 from collections import Counter
 
 from pcapmp.errors import InputError
 from pcapmp.files import StrPath
-from pcapmp.matching.fates import Coverage, decide
-from pcapmp.matching.feed import Feed
+from pcapmp.matching.fates import decide
+from pcapmp.matching.feed import Coverage, Feed
 from pcapmp.matching.grouping import group
 from pcapmp.matching.identity import EGRESS, INGRESS
 from pcapmp.matching.keys import aggregate_flows, check_keys
@@ -32,10 +31,7 @@ def match(ingress: StrPath, egress: StrPath | None, options: MatchOptions, works
         limit = min(point.capture.payload_limit for point in points)
         if limit < points[0].digest_bytes and ledger.short_strays and not any(point.spool for point in points):
             del ledger
-            points = (
-                dataclasses.replace(points[0], digest_bytes=limit),
-                dataclasses.replace(points[1], digest_bytes=limit),
-            )
+            points[0].digest_bytes = points[1].digest_bytes = limit
             ledger, coverage, hurried = _pair(points, options, workspace)
         captures = [point.capture for point in points[: 1 if egress is None else 2]]
         warnings += [warning for capture in captures for warning in capture.warnings]
@@ -64,6 +60,7 @@ def _pair(points: tuple[Point, Point], options: MatchOptions, workspace: Workspa
         (ingress.first_ns, egress.first_ns),
         (ingress.last_ns, egress.last_ns),
         max(ingress.resolution_ns, egress.resolution_ns),
+        ingress.rewind_ns,
     )
     return ledger, coverage, matcher.hurried
 

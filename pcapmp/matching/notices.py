@@ -52,7 +52,7 @@ def notices(ledger: Ledger, outcome: Outcome, hurried: bool) -> Iterator[Notice]
     if fates[OUTSIDE] > forward + reverse:
         yield Notice(
             "outside",
-            f"the captures overlap only in part: {fates[OUTSIDE]:,} packets passed while only one was running",
+            f"the captures overlap only in part: {fates[OUTSIDE]:,} packets passed while just one ran",
         )
     if hurried and fates[UNEXPECTED] and fates[LOST]:
         yield Notice(

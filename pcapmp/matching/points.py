@@ -1,4 +1,4 @@
-"""A point of measurement: a capture, or the part of one that some interfaces saw. It can be read any number of times."""
+"""A point of measurement: a capture, or the part of one that some interfaces saw. It can be read again."""
 
 import contextlib
 import os

@@ -92,10 +92,8 @@ def pair_fragments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) ->
     packets = take(block.packets, rows)
     if not (fragment := is_fragment(packets)).any():
         return rows[:0]
-    table, conversation = ledger.conversations.table, block.conversation[rows]
-    datagram = mix(
-        table["src"][conversation], table["dst"][conversation], table["proto"][conversation], packets["ip_id"]
-    )
+    ends = (ledger.conversations.table[field][block.conversation[rows]] for field in ("src", "dst", "proto"))
+    datagram = mix(*ends, packets["ip_id"])
     side = sides(packets)
     shared = np.intersect1d(np.intersect1d(datagram[side == 0], datagram[side == 1]), datagram[fragment])
     if not (chosen := np.isin(datagram, shared)).any():

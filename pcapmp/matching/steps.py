@@ -40,9 +40,8 @@ def find_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], 
             return Step(min(one.before, other.before), max(one.after, other.after), size_ns, True)
     levels_ns = [_level_ns(floor, step, side) for side in (0, 1)]
     impossible = min(levels_ns) < 0 <= max(levels_ns) or abs(step.size_ns) > LONGEST_BASE_DELAY_NS
-    for other in floors:
-        if other is not floor and None not in (others_ns := [_level_ns(other, step, side) for side in (0, 1)]):
-            impossible |= min(levels_ns) + min(others_ns) < 0
+    if len(floors) == 2:
+        impossible |= sum(int(each.delay_ns.min()) for each in floors) < -abs(step.size_ns) // 4
     return Step(step.before, step.after, step.size_ns, impossible)
 
 
@@ -84,7 +83,6 @@ def _is_abrupt(zone: Rows, sign_of_flow: NDArray[np.int8], sign: int, rise_ns: i
     time_ns = zone.time_ns[own]
     change_ns, pause_ns = np.diff(sign * (zone.other_ns[own] - time_ns)), np.diff(time_ns)
     if rise_ns > 0:
-        return bool(
-            (2 * (change_ns + np.minimum(pause_ns, rise_ns // 4)) >= rise_ns).any() or 2 * pause_ns.max() > rise_ns
-        )
+        # Other traffic may fill it during a pause, but so may a step hide a queue that drained.
+        return bool((2 * (change_ns + pause_ns) >= rise_ns).any())
     return bool((2 * change_ns <= rise_ns).any())

@@ -1,6 +1,7 @@
 """A first look at two captures: where they overlap, and what the path does to a packet's identity."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -55,25 +56,23 @@ def survey(ingress: Point, egress: Point, trust_clocks: bool) -> Survey:
 
     # IP identifications wrap, so that two heads can match by chance: equal timestamps get the benefit of the doubt.
     points, early = (ingress, egress), int(firsts_ns[1] < firsts_ns[0])
+    reached = False
+    if not heads[early].whole:
+        with contextlib.closing(_stretches(points[early], lambda batch: batch["time_ns"][-1] >= max(firsts_ns))) as on:
+            sample = next(on, None)
+        found, reached = meet(early, sample) if sample else Survey(), sample is not None
+        if found.hits >= _CONVINCING and (best.hits < _CONVINCING or found.roughness_ns <= 2 * best.roughness_ns):
+            return found
     for side in (early, 1 - early):
-        if not heads[side].whole and side == early:
-            with contextlib.closing(
-                _stretches(points[side], lambda batch: batch["time_ns"][-1] >= max(firsts_ns))
-            ) as s:
-                found = next((meet(side, sample) for sample in s), Survey())
-            if found.hits >= _CONVINCING and (best.hits < _CONVINCING or found.roughness_ns <= 2 * best.roughness_ns):
-                return found
         if not heads[side].whole and best.hits < _CONVINCING and not trust_clocks:
             with contextlib.closing(_stretches(points[side], _detector(heads[1 - side].packets))) as stretches:
-                for _, sample in zip(range(_MOST_COMPARISONS), stretches, strict=False):
+                for sample in itertools.islice(stretches, _MOST_COMPARISONS):
                     best = max(best, meet(side, sample), key=lambda each: each.hits)
                     if best.hits >= _CONVINCING:
                         break
-    if best.hits:
-        return best
-    # Nothing is distinct. Captures of the same traffic that do not overlap in time must have different clocks.
-    apart = abs(firsts_ns[1] - firsts_ns[0]) > max(span_ns, LONGEST_BASE_DELAY_NS) and not trust_clocks
-    return Survey(firsts_ns[1] - firsts_ns[0] if apart and (whole or not _reaches(points[early], firsts_ns)) else 0)
+    # If nothing is distinct, captures of the same traffic that do not overlap in time must have different clocks.
+    apart = not reached and max(firsts_ns) - lasts_ns[early] > LONGEST_BASE_DELAY_NS
+    return Survey(firsts_ns[1] - firsts_ns[0]) if apart and not best.hits and not trust_clocks else best
 
 
 def compare(ingress: Sample, egress: Sample) -> Survey:
@@ -166,8 +165,3 @@ def _detector(head: Records) -> Callable[[Records], bool]:
         return bool(np.isin(found[sieve[found & np.uint64(len(sieve) - 1)]], probes).any())
 
     return detects
-
-
-def _reaches(point: Point, firsts_ns: list[int]) -> bool:
-    with contextlib.closing(point.batches()) as batches:
-        return any(batch["time_ns"][-1] >= max(firsts_ns) for batch in batches)
