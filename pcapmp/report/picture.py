@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import altair as alt
 
@@ -49,7 +49,9 @@ def _section(subject: Subject, titled: bool) -> alt.VConcatChart:
             rows.append([chart])
         has_room = not figure.wide and len(rows[-1]) == 1
     lines = [alt.HConcatChart(hconcat=row, spacing=30).resolve_scale(color="independent") for row in rows]
-    section = alt.VConcatChart(vconcat=lines or [_blank()], spacing=26).resolve_scale(color="independent")
+    section: alt.VConcatChart = alt.VConcatChart(vconcat=lines or [_blank()], spacing=26).resolve_scale(
+        color="independent"
+    )
     note = _lines([subject.note], _WIDE)
     if titled:
         section.title = alt.Title(_lines([subject.title], _ANSWER), subtitle=note, fontSize=16, offset=14)
@@ -59,7 +61,7 @@ def _section(subject: Subject, titled: bool) -> alt.VConcatChart:
 
 
 def _blank() -> alt.Chart:
-    return alt.Chart({"values": []}, width=1, height=1).mark_point()
+    return cast(alt.Chart, alt.Chart({"values": []}, width=1, height=1).mark_point())
 
 
 def _lines(paragraphs: Iterable[str], width: int) -> list[str]:

@@ -8,7 +8,6 @@ from pcapmp.report.subjects import only_aggregate
 from pcapmp.results.tables import ResultTables
 
 _PAGE_SUFFIXES, _PICTURE_SUFFIXES = (".html", ".htm"), (".png", ".svg")
-_PNG_SCALE = 1.5
 
 
 def write_report(tables: ResultTables, path: StrPath, *, aggregate: str | None = None) -> None:
@@ -29,9 +28,10 @@ def _content(tables: ResultTables, suffix: str) -> bytes:
 
     from pcapmp.report.page import page
     from pcapmp.report.picture import picture
+    from pcapmp.report.raster import png
 
     with debug_mode(False):  # checking each part of each chart against the schema would take most of the time
         if suffix in _PAGE_SUFFIXES:
             return page(tables).encode()
         svg = vl_convert.vegalite_to_svg(picture(tables), allowed_base_urls=[])
-    return svg.encode() if suffix == ".svg" else vl_convert.svg_to_png(svg, _PNG_SCALE)
+    return svg.encode() if suffix == ".svg" else png(svg)

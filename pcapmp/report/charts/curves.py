@@ -76,7 +76,7 @@ def _rates(subject: Subject, view_ns: float) -> alt.LayerChart:
         Axis("Length of the interval (log scale)", "s", last_ns / 1e9, first_ns / 1e9, log=True),
         Axis("Mean rate", "bit/s", 1.3 * min(best, 6 * sustained or best)),
     )
-    layers = plot.shade(max(evidence_ns, first_ns) / 1e9, _ZOOM_OUT * last_ns / 1e9, "extrapolated")
+    layers = plot.shade(max(evidence_ns, first_ns) / 1e9, _ZOOM_OUT * last_ns / 1e9, "extrapolated", label_on_top=True)
     for kind in ("envelope", "estimate"):
         if kind in scales:
             layers += plot.traced(_name(subject, kind), scales[kind] / 1e9, rates[kind])
@@ -140,4 +140,4 @@ def _time_scales(curve: Curve, first_ns: float, last_ns: float) -> Floats:
 
 
 def _thinned(t_ns: Floats) -> Floats:
-    return t_ns[np.unique(np.linspace(0, len(t_ns) - 1, min(len(t_ns), _MOST_CORNERS)).astype(int))]
+    return t_ns.take(np.unique(np.linspace(0, len(t_ns) - 1, min(len(t_ns), _MOST_CORNERS)).astype(np.intp)))

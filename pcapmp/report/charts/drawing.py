@@ -4,7 +4,7 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import altair as alt
 import numpy as np
@@ -90,23 +90,22 @@ class Plot:
     def line(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> Layer:
         """Through the points in their order. A missing value leaves a gap."""
         line = self._series(series, x=x, y=y).transform_window(position="row_number()")
-        return line.mark_line(clip=True, invalid="break-paths-show-domains", **({"strokeWidth": 2} | style)).encode(
-            order="position:Q"
+        style = {"strokeWidth": 2} | style
+        return cast(
+            Layer, line.encode(order="position:Q").mark_line(clip=True, invalid="break-paths-show-domains", **style)
         )
 
     def bars(self, series: str, start: ArrayLike, end: ArrayLike, high: ArrayLike, low: ArrayLike = 0) -> Layer:
         """Each from `start` to `end`, and from `low` to `high`. The outline keeps a thin one visible."""
         bars = self._series(series, x=start, end=end, y=high, low=np.broadcast_to(low, np.shape(high)))
-        return (
-            self._telling(bars, series)
-            .mark_rect(clip=True, aria=False, stroke=self.colours[series], strokeWidth=1)
-            .encode(x2=alt.X2(field="end"), y2=alt.Y2(field="low"))
-        )
+        bars = self._telling(bars, series).encode(x2=alt.X2(field="end"), y2=alt.Y2(field="low"))
+        return cast(Layer, bars.mark_rect(clip=True, aria=False, stroke=self.colours[series], strokeWidth=1))
 
     def points(self, series: str, x: ArrayLike, y: ArrayLike, notes: Sequence[str] = (), **style: Any) -> Layer:
         """Dots that tell their values, and a note each, under the pointer."""
         dots = self._telling(self._series(series, x=x, y=y, **({"note": notes} if notes else {})), series, bool(notes))
-        return dots.mark_circle(clip=True, aria=False, **({"size": 45, "opacity": 1} | style))
+        style = {"size": 45, "opacity": 1} | style
+        return cast(Layer, dots.mark_circle(clip=True, aria=False, **style))
 
     def traced(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> list[Layer]:
         """A line whose corners tell their values."""
@@ -124,16 +123,22 @@ class Plot:
         at = _columns(y=[y]).encode(alt.Y(**self.y.encoding("y")))
         return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), *_label(at, label, align="left", x=5, dy=-8)]
 
-    def shade(self, start: float, end: float, label: str) -> list[Layer]:
+    def shade(self, start: float, end: float, label: str, *, label_on_top: bool = False) -> list[Layer]:
         """A grey background from `start` to `end`, labelled where the first view ends."""
         at = _columns(x=[start], end=[end]).encode(alt.X(**self.x.encoding("x")))
         layers = [at.mark_rect(clip=True, color=GREY, opacity=0.12).encode(x2=alt.X2(field="end"))]
         if start < self.x.high:
             at = at.encode(alt.X(**self.x.encoding("edge"))).transform_calculate(edge=str(float(self.x.high)))
-            layers.append(at.mark_text(text=label, clip=True, align="right", dx=-5, y=HEIGHT - 9, color=GREY))
+            layers.append(
+                at.mark_text(
+                    text=label, clip=True, align="right", dx=-5, y=9 if label_on_top else HEIGHT - 9, color=GREY
+                )
+            )
         return layers
 
-    def chart(self, *layers: Layer, zoom: str = "xy", width: int = WIDTH, height: int = HEIGHT) -> alt.LayerChart:
+    def chart(
+        self, *layers: Layer, zoom: Sequence[Literal["x", "y"]] = ("x", "y"), width: int = WIDTH, height: int = HEIGHT
+    ) -> alt.LayerChart:
         """The layers together, the last on top."""
         wheel = "wheel![event.ctrlKey || event.metaKey]"  # the wheel alone still scrolls the page
         scales = alt.selection_interval(f"zoom{next(_ZOOM_NUMBERS)}", bind="scales", encodings=list(zoom), zoom=wheel)
@@ -150,17 +155,21 @@ class Plot:
     def _series(self, series: str, **columns: ArrayLike) -> Layer:
         scale = alt.Scale(domain=list(self.colours), range=list(self.colours.values()))
         legend = alt.Legend(symbolType="square", symbolOpacity=1) if self.legend else None
-        return _columns(**columns).encode(
-            alt.X(**self.x.encoding("x")),
-            alt.Y(**self.y.encoding("y")),
-            alt.ColorDatum(series, type="nominal", scale=scale, legend=legend),
+        return (
+            _columns(**columns)
+            .transform_calculate(series=json.dumps(series))
+            .encode(
+                alt.X(**self.x.encoding("x")),
+                alt.Y(**self.y.encoding("y")),
+                alt.Color(field="series", type="nominal", scale=scale, legend=legend),
+            )
         )
 
 
 def stacked(panels: Sequence[tuple[Plot, list[Layer]]]) -> alt.VConcatChart:
     """Wide charts, one above the other, that zoom together along x."""
-    charts = [plot.chart(*layers, zoom="x", width=WIDE, height=_PANEL_HEIGHT) for plot, layers in panels]
-    return alt.vconcat(*charts, spacing=14).resolve_scale(x="shared", color="independent")
+    charts = [plot.chart(*layers, zoom=["x"], width=WIDE, height=_PANEL_HEIGHT) for plot, layers in panels]
+    return cast(alt.VConcatChart, alt.vconcat(*charts, spacing=14).resolve_scale(x="shared", color="independent"))
 
 
 def panel_axes(x: Axis, y: Axis, is_last: bool) -> tuple[Axis, Axis]:

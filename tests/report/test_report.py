@@ -1,0 +1,206 @@
+"""What the files and the notebook display hold, read without a browser."""
+
+import dataclasses
+import importlib.util
+import json
+import struct
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import altair as alt
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import pcapmp
+from pcapmp.batches.pairs import Pair
+from pcapmp.batches.summary import summarize
+from pcapmp.batches.task import Outcome
+from pcapmp.cli.main import run
+from pcapmp.errors import Notice
+from pcapmp.report.charts.figures import figures
+from pcapmp.report.charts.timeline import coarsened
+from pcapmp.report.findings import findings
+from pcapmp.report.page import page
+from pcapmp.report.subjects import subjects
+from pcapmp.result import tables_of
+from pcapmp.simulation import Chirp, Delay, Greedy, Link, Replay, Scan, Steady, simulate
+from pcapmp.units import format_duration, format_rate
+from tests.support.samples import analyzed, pair
+
+CURVES = {"Service curves", "Rate against time scale"}
+
+
+class Parsed(HTMLParser):
+    """A page's tags, attributes, visible text and stored charts."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.text, self.stored = [], [], "", None
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        if self.cdata_elem is None:
+            self.text += data
+        elif self.stored is None and self.cdata_elem == "script":
+            self.stored = json.loads(data)
+
+
+def charts_of(tables):
+    return {figure.title: figure for figure in figures(subjects(tables, findings(tables), 1)[0])}
+
+
+def drawn(figure, series):
+    """The columns of each layer of a series."""
+    whole = figure.chart.to_dict(validate=False)
+    layers = [layer for view in whole.get("vconcat", [whole]) for layer in view["layer"]]
+    chosen = [layer for layer in layers if {"calculate": f'"{series}"', "as": "series"} in layer["transform"]]
+    return [json.loads(whole["datasets"][layer["data"]["name"]])[0] for layer in chosen]
+
+
+def test_the_page_leads_with_the_answer_and_refers_to_nothing_outside():
+    result = analyzed("tcp")
+    parsed = Parsed(page(tables_of(result)))
+    row = next(row for row in result.aggregates.to_pylist() if row["direction"] == "forward")
+    answer = f"{format_rate(row['rate_bps'])} guaranteed, after a latency of {format_duration(row['latency_ns'])}"
+    assert parsed.text.index(answer) < parsed.text.index("Charts")
+    assert "reverse: at least " in parsed.text and f"{row['lost']} packets" in parsed.text
+    assert [value for name, value in parsed.attributes if name in ("src", "href")] == ["data:,"]
+    assert any(value.startswith("default-src 'none'") for name, value in parsed.attributes if name == "content")
+    assert '"url"' not in json.dumps(parsed.stored)
+
+
+def test_the_charts_draw_the_results_own_values():
+    result = analyzed("tcp")
+    row = next(row for row in result.aggregates.to_pylist() if row["direction"] == "forward")
+    charts = charts_of(tables_of(result))
+    assert CURVES | {"Latency against rate", "Arrivals and departures"} < set(charts)
+    for layer in drawn(charts["Service curves"], "Guarantee"):
+        assert layer["y"] == pytest.approx(result.curve()(np.array(layer["x"]) * 1e9).tolist(), abs=1)
+    over_time = charts["Traffic over time"]
+    assert max(drawn(over_time, "Delay")[0]["y"]) == pytest.approx(row["delay_max_ns"] / 1e9)
+    assert max(drawn(over_time, "Backlog")[0]["y"]) == row["backlog_max_bytes"]
+    assert sum(drawn(over_time, "Lost")[0]["y"]) == row["lost"]
+    assert np.median(drawn(over_time, "Departed")[0]["y"]) == pytest.approx(20e6, rel=0.1)
+    alt.VConcatChart.validate(over_time.chart.to_dict(validate=False))
+
+
+def test_windows_show_a_trend_and_the_curves_of_one_that_queued():
+    sources = [Steady("1Mbps"), Greedy("30Mbps", "1MB", start_ns="2s")]
+    table = simulate(sources, Link("25Mbps"), duration_ns="4s").table
+    tables = tables_of(pcapmp.analyze_table(table, window_ns="1s"))
+    trend = charts_of(tables)["Trend"]
+    assert drawn(trend, "unsaturated")[0]["x"] == [0, 1]
+    assert drawn(trend, "linear")[0]["y"] == pytest.approx([25e6, 25e6], rel=0.03)
+    assert subjects(tables, findings(tables), 1)[0].row["verdict"] == "linear"
+    assert "2 unsaturated, 2 linear" in Parsed(page(tables)).text
+
+
+@pytest.mark.parametrize(
+    ("probe", "method", "title"),
+    [(Scan(), "scan", "Backlog against rate"), (Chirp(repeats=3), "chirp", "The limit that each chirp found")],
+    ids=["scan", "chirp"],
+)
+def test_probes_have_a_chart_of_their_own(probe, method, title, tmp_path):
+    captures = simulate(probe, [Link("25Mbps"), Delay("1ms")]).write(tmp_path)
+    assert CURVES | {title} < set(charts_of(tables_of(getattr(pcapmp, method)(*captures))))
+
+
+def test_a_chain_has_curves_and_names_its_tight_hop():
+    tables = tables_of(pcapmp.chain(analyzed("shaper"), analyzed("shaper")))
+    assert set(charts_of(tables)) >= CURVES
+    assert "The tight hop is" in Parsed(page(tables)).text
+
+
+def test_a_batch_lists_its_pairs_and_shows_their_trend():
+    results = {name: tables_of(analyzed(name)) for name in ("shaper", "tcp")}
+    outcomes = [Outcome("analyzed", aggregates=each.aggregates, curves=each.curves) for each in results.values()]
+    provenance = dataclasses.replace(results["tcp"].provenance, command="batch")
+    tables = summarize([Pair(name, *pair(name)) for name in results], outcomes, provenance)
+    assert "shaper: All traffic, forward: " in Parsed(page(tables)).text
+    assert "Trend" in charts_of(tables)
+
+
+@pytest.mark.parametrize(("times_ns", "suffix"), [([0], ".svg"), ([0] * 5, ".html"), ([0, 10**6, 2 * 10**6], ".html")])
+def test_too_few_packets_are_said_to_be(times_ns, suffix, tmp_path):
+    pcapmp.analyze_table(simulate(Replay(times_ns), Delay(0)).table).report(tmp_path / f"few{suffix}")
+    assert "no guarantee, because there were too few packets" in (tmp_path / f"few{suffix}").read_text("utf-8")
+
+
+def test_labels_file_names_and_warnings_stay_text(labelled, odd_labels):
+    tables = tables_of(labelled)
+    provenance = dataclasses.replace(tables.provenance, inputs=("<i>.pcap",), warnings=(Notice("clock", "<u>"),))
+    parsed = Parsed(page(dataclasses.replace(tables, provenance=provenance)))
+    assert all(text in parsed.text for text in [*odd_labels, "<i>.pcap", "Warning (clock): <u>"])
+    assert parsed.tags.count("script") == 3 and not {"img", "i", "u"} & set(parsed.tags)
+
+
+def test_a_picture_of_one_aggregate_keeps_its_label_as_text(labelled, odd_labels, tmp_path):
+    labelled.report(tmp_path / "one.SVG", aggregate=f"customer={odd_labels[1]}")
+    text = "".join(ElementTree.parse(tmp_path / "one.SVG").getroot().itertext())
+    assert odd_labels[1] in text and "extrapolated" in text and odd_labels[0] not in text
+
+
+def test_the_command_writes_a_png(tmp_path, capsys):
+    analyzed("shaper").save(tmp_path / "result")
+    assert run(["report", str(tmp_path / "result"), "-o", str(tmp_path / "shaper.png")]) == 0
+    signature, width, height = struct.unpack(">8s8xII", (tmp_path / "shaper.png").read_bytes()[:24])
+    assert signature == b"\x89PNG\r\n\x1a\n" and 1200 < width < 2000 < height < 4000
+    assert "shaper.png" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("arguments", [{"by": "flow_number"}, {"window_ns": "25ms"}], ids=["aggregates", "windows"])
+def test_ten_thousand_rows_make_a_small_page(arguments):
+    number = np.arange(250_000)
+    columns = {"arrival_ns": number * 10**6, "departure_ns": number * 10**6 + 1000, "size": np.full(250_000, 100)}
+    result = pcapmp.analyze_table(pa.table(columns | {"flow_number": number % 10_000}), **arguments)
+    assert len(result.aggregates) == 10_000
+    html = page(tables_of(result))
+    assert len(html) < 3_000_000 and Parsed(html).tags.count("tr") <= 21
+    assert len(result._repr_html_()) < 10_000
+
+
+def test_coarse_bins_keep_the_peaks_and_the_losses():
+    random = np.random.default_rng(0)
+    names = ("delay_min_ns", "delay_max_ns", "backlog_max_bytes", "lost", "arrived_bytes", "departed_bytes")
+    values = {name: random.integers(0, 10**9, 5000) for name in names}
+    bins = pl.DataFrame(values | {"time_ns": np.arange(5000) * 7, "duration_ns": 7})
+    few = coarsened(bins, 100)
+    summary = [pl.col("delay_min_ns").min(), pl.col("delay_max_ns", "backlog_max_bytes").max(), pl.col("lost").sum()]
+    assert len(few) <= 100 and few.select(summary).equals(bins.select(summary))
+
+
+@pytest.fixture
+def without_the_extra(monkeypatch):
+    find_spec = importlib.util.find_spec
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "altair" else find_spec(name))
+
+
+def test_a_notebook_shows_the_answer_as_text(labelled, odd_labels, without_the_extra):
+    parsed = Parsed(labelled._repr_html_())
+    assert "30 aggregates" in parsed.text and all(label in parsed.text for label in odd_labels)
+    assert not {"script", "img"} & set(parsed.tags)
+    assert ElementTree.fromstring(analyzed("shaper").curve()._repr_svg_()).tag.endswith("svg")
+
+
+def test_a_missing_extra_says_what_to_install(tmp_path, without_the_extra):
+    with pytest.raises(pcapmp.InputError, match=r"\[report\]"):
+        analyzed("shaper").report(tmp_path / "report.html")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "cause"),
+    [("report.pdf", [], "must end in .html, .png or .svg"), ("report.html", ["--aggregate", "x"], "has 'all'")],
+)
+def test_a_refusal_leaves_the_earlier_file(name, words, cause, tmp_path, capsys):
+    analyzed("shaper").save(tmp_path / "result")
+    (tmp_path / name).write_text("earlier")
+    assert run(["report", str(tmp_path / "result"), "-o", str(tmp_path / name), *words]) == 2
+    assert cause in capsys.readouterr().err
+    assert (tmp_path / name).read_text() == "earlier"
