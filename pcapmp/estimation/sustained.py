@@ -12,7 +12,8 @@ from pcapmp.estimation.rows import Rows
 from pcapmp.estimation.search import Flags, Floats, Integers
 
 _FEWEST_QUEUED = 8
-_FEWEST_PERIODS, _VERY_LONG_PERIOD = 4, 256
+_FEWEST_PERIODS = 4
+_LONE_PERIOD = (96, 256)  # packets that one period needs by itself, in a short trace and in a long one
 _SHORTEST_QUEUE = 3  # packets
 _LEAST_MARGIN = 0.001  # no two crystals agree, and a flow a little too fast queues without end
 _SHARED_MARGIN, _RANDOM_MARGIN = 0.04, 0.11
@@ -80,8 +81,8 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
 def _queued_in_earnest(figures: Figures) -> Flags:
     """A brief queue, or the burst of a sender that was held up once, may have met only a shaper's peak rate."""
     longest = figures["evidence_stop"] - figures["evidence_start"]
-    enough = (longest >= _VERY_LONG_PERIOD) | (4 * longest >= figures["packets"])
-    earnest: Flags = (figures["long_periods"] >= _FEWEST_PERIODS) | ((figures["long_periods"] > 0) & enough)
+    alone_enough = np.clip(figures["packets"] // 4, *_LONE_PERIOD)
+    earnest: Flags = (figures["long_periods"] >= _FEWEST_PERIODS) | (longest >= alone_enough)
     return earnest
 
 
