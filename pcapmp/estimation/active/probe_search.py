@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.estimation.active.probes import FEWEST_PACKETS, Run
+from pcapmp.estimation.active.probes import FEWEST_PACKETS, Run, count_packets
 
 FEWEST_RATES = 3
 _FEWEST_DELIVERED = 6
@@ -20,7 +20,7 @@ _SAME_RATE = 1.02  # rates closer than this factor are one
 _NARROWEST_SCAN = 1.1  # its fastest rate over its slowest
 _NARROWEST_CHIRP = 2.0
 _LEAST_EXPLAINED = 0.5  # of the packets of that size: a few pieces of any traffic look like probes by chance
-_SAMPLED_PIECES = 32
+_SAMPLED_PIECES = 128
 _LONGEST_FRAME_NS = 90_000_000  # two frames of film, which may be taken for one train
 
 Cuts = NDArray[np.intp]  # the first packet of every piece but the first
@@ -67,22 +67,25 @@ def sweep_of(chirp: Run) -> Sweep | None:
 def _best(
     packets: Run, all_cuts: Iterable[Cuts], fits: Callable[[Run], bool], arrange: Callable[[list[Run]], Probes]
 ) -> Probes:
+    def probes_in(pieces: Cuts) -> Probes:
+        runs = (packets[start:stop] for start, stop in pieces)
+        return arrange([run for run in runs if (run.delay_ns >= 0).sum() >= _FEWEST_DELIVERED and fits(run)])
+
+    def promising(pieces: Cuts) -> bool:
+        """A long capture of ordinary bursts has too many pieces to try them all."""
+        starts = np.linspace(0, len(pieces) - _SAMPLED_PIECES, 3).astype(int)
+        samples = (pieces[start : start + _SAMPLED_PIECES] for start in starts)
+        return any(count_packets(probes_in(sample)) >= np.diff(sample).sum() / 4 for sample in samples)
+
     best: Probes = []
     to_beat = _LEAST_EXPLAINED * len(packets)
     for cuts in all_cuts:
         bounds = np.r_[0, cuts, len(packets)]
-        lengths = np.diff(bounds)
-        pieces = np.column_stack([bounds[:-1], bounds[1:]])[lengths >= FEWEST_PACKETS]
-        if lengths[lengths >= FEWEST_PACKETS].sum() <= to_beat:
-            continue
-        sample = pieces[:: max(1, len(pieces) // _SAMPLED_PIECES)]
-        if len(sample) < len(pieces) and sum(fits(packets[start:stop]) for start, stop in sample) < len(sample) / 4:
-            continue
-        runs = (packets[start:stop] for start, stop in pieces)
-        found = arrange([run for run in runs if (run.delay_ns >= 0).sum() >= _FEWEST_DELIVERED and fits(run)])
-        explained = sum(len(run) for runs in found for run in runs)
-        if explained > to_beat:
-            best, to_beat = found, explained
+        pieces = np.column_stack([bounds[:-1], bounds[1:]])[np.diff(bounds) >= FEWEST_PACKETS]
+        if np.diff(pieces).sum() > to_beat and (len(pieces) <= 3 * _SAMPLED_PIECES or promising(pieces)):
+            found = probes_in(pieces)
+            if count_packets(found) > to_beat:
+                best, to_beat = found, count_packets(found)
     return best
 
 

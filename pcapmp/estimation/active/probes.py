@@ -64,6 +64,11 @@ class Finding:
     overloaded_rate_bps: float = 0  # the most that an overloaded train was given
 
 
+def count_packets(probes: list[list[Run]]) -> int:
+    """How many packets these scans or chirps explain."""
+    return sum(len(run) for runs in probes for run in runs)
+
+
 def find_in_group(
     traces: Traces, unmatched: Unmatched, group: int, find: Callable[[Run], list[list[Run]]]
 ) -> list[list[Run]]:
@@ -74,7 +79,7 @@ def find_in_group(
         if len(packets) <= best_packets:
             break
         found = find(packets)
-        found_packets = sum(len(run) for runs in found for run in runs)
+        found_packets = count_packets(found)
         # TCP's acknowledgements speed up and slow down with its window, and parts of them pass for probes.
         least = 0.9 * np.diff(traces.bounds[group : group + 2])[0] if packets.size <= _LARGEST_ACK_BYTES else 0
         if found_packets > max(best_packets, least):

@@ -65,6 +65,10 @@ def test_trains_may_share_a_duration_instead_of_a_count():
     assert rates_of(scan) == pytest.approx(RATES_BPS, rel=0.001)
 
 
+def test_hundreds_of_trains_are_all_found():
+    assert len(find_scans(packets(send_times_ns(Scan(packets=20, repeats=30))))) == 30
+
+
 def test_trains_need_no_pause():
     (scan,) = find_scans(packets(send_times_ns(Scan(gap_ns=MS // 5))))
     assert rates_of(scan) == pytest.approx(RATES_BPS, rel=0.001)

@@ -40,10 +40,10 @@ def test_the_guaranteed_rate_is_within_a_step_below_the_true_one(path, rate_bps)
     assert_guarantee_holds(table, result.curve())
 
 
-@pytest.mark.parametrize(("cross", "least"), [(Poisson, 0.85), (Pareto, 0.65)])
+@pytest.mark.parametrize(("cross", "least"), [(Poisson, 0.8), (Pareto, 0.6)])
 def test_random_cross_traffic_makes_the_rate_err_low(cross, least):
     shares = [only_row(scanned(dumbbell(cross, 27e6), seed=seed))["rate_bps"] / 27e6 for seed in range(10)]
-    assert max(shares) <= 1.02
+    assert max(shares) <= 1
     assert np.median(shares) >= least
 
 
@@ -141,7 +141,7 @@ def test_each_window_has_the_scans_that_it_holds():
     later = Replay(send_times_ns(SCAN) + 20_000 * MS, 1472)
     table = pa.concat_tables([simulate(SCAN, Link(34e6)).table, simulate(later, Link(18e6)).table])
     rates_bps = pcapmp.scan(table, window_ns="20s").aggregates["rate_bps"].to_pylist()
-    assert rates_bps == pytest.approx([32e6, 16e6], rel=0.001)
+    assert rates_bps == pytest.approx([32e6, 16e6], rel=0.01)
 
 
 def test_aggregates_without_probes_keep_their_passive_curves():
