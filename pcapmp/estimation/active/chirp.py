@@ -51,7 +51,7 @@ def examine_chirp(chirp: Run, options: ChirpOptions) -> Finding:
     if signs:
         sustained_bps = min(limit_bps, *(sign.sustained_rate_bps for sign in signs))
     else:  # the fast end is over in an instant, and a token bucket may have paid for it
-        sustained_bps = chirp.departure_rate_bps()
+        sustained_bps = min(chirp.departure_rate_bps(), chirp.rate_bps(np.diff(chirp.sent_ns).mean()))
     used = chirp.delivered() if options.criterion == "none" else chirp[:kept].delivered()
     delays_ns = chirp.delivered().delay_ns
     row = {

@@ -2,7 +2,7 @@ import pytest
 
 import pcapmp
 from pcapmp.simulation import Chirp, Link, Pareto, Poisson, Shaper, Steady, simulate
-from tests.support.probes import MS, assert_guarantee_holds, codes, dumbbell, only_row
+from tests.support.probes import MS, assert_guarantee_holds, codes, dumbbell, only_row, with_departures
 
 CHIRPS = Chirp(repeats=12, gap_ns=200 * MS)
 PATHS = {
@@ -59,3 +59,8 @@ def test_small_packets_are_probes_only_if_they_are_all_the_traffic():
     assert only_row(pcapmp.chirp(simulate(small, Link(2e6)).table))["probes"] == 1
     with pytest.raises(pcapmp.InputError, match="found no chirp"):
         pcapmp.chirp(simulate([small, Poisson(1e5, size_bytes=66)], Link(2e6)).table)
+
+
+def test_a_chirp_that_leaves_in_one_batch_is_promised_no_more_than_was_sent():
+    table = simulate(Chirp(), Link(1e9)).table
+    assert only_row(pcapmp.chirp(with_departures(table, [100 * MS] * len(table))))["rate_bps"] < 14e6
