@@ -52,7 +52,7 @@ def warnings_of(plan: Plan, trains: list[Train]) -> list[Notice]:
             Notice("stopped", f"Stopped at the limit of {limit}, after {sent:,} of {plan.due_ns.size:,} packets.")
         )
     if late := sum(not train.on_time for train in trains):
-        advice = "Use a quieter host or a larger --size, or write a file with -o and send it with tcpreplay."
+        advice = "Use a quieter host, a larger --size or a lower --stop."
         warnings.append(Notice("pacing", f"This host fell behind in {late:,} of {len(trains):,} trains. {advice}"))
     return warnings
 

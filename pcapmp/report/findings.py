@@ -23,7 +23,6 @@ def findings(tables: ResultTables) -> pl.DataFrame:
             verdicts=pl.col("verdict").unique(maintain_order=True),
             verdict_counts=pl.col("verdict").unique_counts(),
             windows=pl.col("window_start_ns").count(),
-            windows_with_curve=pl.col("rate_bps").count(),
             queued_rate_bps=queued_rate.min(),
             **{name: pl.col(name).first() for name in _METHOD_COLUMNS if name in tables.aggregates.column_names},
         )

@@ -61,7 +61,7 @@ def sentence(finding: Row) -> str:
         f"after a {relative}latency of {format_duration(finding['latency_ns'])}"
     )
     if finding["windows"] > 1:
-        said += f" (the lowest rate and highest latency of {counted(finding['windows_with_curve'], 'window')})"
+        said += f" (the lowest rate and highest latency of {counted(finding['windows'], 'window')})"
     if len(finding["verdicts"]) > 1:
         said += f". Windows: {_tally(Counter(dict(zip(finding['verdicts'], finding['verdict_counts'], strict=True))))}."
     else:

@@ -18,7 +18,7 @@ LARGEST_FRAME_BYTES = ETHERNET_BYTES + 65_535
 FIRST_PORT = 9000
 
 _EPOCH_NS = 1_704_067_200 * 10**9  # simulated time 0 is 2024-01-01 00:00 UTC
-_BLOCK_BYTES = 8 << 20
+_BLOCK_BYTES, _LONGEST_SNAP_BYTES = 8 << 20, 262_144
 _FILE_HEADER = struct.Struct("<IHHiIII")
 _NANOSECOND_MAGIC, _LINK_ETHERNET = 0xA1B23C4D, 1
 _RECORD_HEADER = [("seconds", "<u4"), ("nanoseconds", "<u4"), ("stored", "<u4"), ("size", "<u4")]
@@ -62,8 +62,10 @@ def write_pcap(path: Path, datagrams: Datagrams, headers: Headers, stored_bytes:
     start = np.dtype([*_RECORD_HEADER, *_FRAME_START])
     padding_bytes = stored_bytes - np.dtype(_FRAME_START).itemsize
     block = np.zeros(_BLOCK_BYTES // stored_bytes, [("start", start), ("padding", f"V{padding_bytes}")])
+    # tcpreplay warns of cut packets whenever the snap length is short, even if none was cut.
+    snap_bytes = stored_bytes if np.any(datagrams.size > stored_bytes) else _LONGEST_SNAP_BYTES
     with path.open("wb") as file:
-        file.write(_FILE_HEADER.pack(_NANOSECOND_MAGIC, 2, 4, 0, 0, stored_bytes, _LINK_ETHERNET))
+        file.write(_FILE_HEADER.pack(_NANOSECOND_MAGIC, 2, 4, 0, 0, snap_bytes, _LINK_ETHERNET))
         for first in range(0, len(datagrams.size), len(block)):
             part = Datagrams(*(column[first : first + len(block)] for column in datagrams))
             records = block[: len(part.size)]

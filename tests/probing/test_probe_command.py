@@ -80,6 +80,7 @@ def test_the_default_file_holds_the_simulators_schedule(kind, probe, tmp_path, n
     times_ns = [int((time - records[0][0]) * 10**9) for time, _ in records]
     assert np.array_equal(times_ns, simulate(probe, Delay(0)).table["arrival_ns"])
     assert {len(frame) for _, frame in records} == {1472}
+    assert dpkt.pcap.LEFileHdr((tmp_path / "probe.pcap").read_bytes()).snaplen >= 65_535
     assert "placeholders for --to, --src, --src-mac, --dst-mac" in capsys.readouterr().out
     no_network.assert_not_called()
 

@@ -9,6 +9,7 @@ from pcapmp.report.subjects import Subject
 from pcapmp.units import format_rate
 
 _SERIES = "Least latency that the packets kept to"
+_FLAT = 1.05
 
 
 def latency_figures(subject: Subject) -> Iterator[Figure]:
@@ -29,6 +30,8 @@ def latency_figures(subject: Subject) -> Iterator[Figure]:
     caption = "What promising each rate would cost. "
     if subject.row["verdict"] == "unsaturated":
         caption += "The traffic did not reach the path's limit, so the guarantee stops at the rate that was carried."
+    elif latencies_s[-1] <= _FLAT * latencies_s[0]:
+        caption += "The longest wait hides any knee, so the guaranteed rate is capped by the service that was seen."
     else:
         caption += "The latency climbs past the rate that the path sustains, and the guarantee stays below that knee."
     marker = plot.marker(rate_bps, f"guaranteed {format_rate(rate_bps)}")
