@@ -90,7 +90,7 @@ class Plot:
     def line(self, series: str, x: ArrayLike, y: ArrayLike, **style: Any) -> Layer:
         """Through the points in their order. A missing value leaves a gap."""
         line = self._series(series, x=x, y=y).transform_window(position="row_number()")
-        style = {"strokeWidth": 2, "strokeJoin": "round"} | style
+        style = {"strokeWidth": 2, "strokeJoin": "round", **style}
         return cast(
             Layer, line.encode(order="position:Q").mark_line(clip=True, invalid="break-paths-show-domains", **style)
         )
