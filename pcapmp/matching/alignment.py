@@ -16,6 +16,7 @@ KIND = np.dtype(
         ("end", np.int64),
         ("floor_ns", np.int64),  # the lowest delay expected
         ("possible_ns", np.int64),  # the lowest delay at all
+        ("drain_ns", np.int64),  # after a pause this long, the queue must have drained
         ("watched_ns", np.int64),  # from this time on, a departure's arrival must be in the capture
     ]
 )
@@ -81,7 +82,8 @@ def _place_losses(kind: np.void, queue: Queue, floor_ns: int, idle: Mask) -> Non
             longest_ns = max(longest_ns, time_ns[row] - time_ns[arrival[row]])
         if row < last:
             spacing_ns = time_ns[row] - time_ns[row - 1] if row > kind["middle"] else 0
-            if arrival[row] < 0 or not idle[row] or 2 * (time_ns[row + 1] - time_ns[row]) <= 3 * spacing_ns:
+            pause_ns = time_ns[row + 1] - time_ns[row]
+            if arrival[row] < 0 or not idle[row] or (2 * pause_ns <= 3 * spacing_ns and pause_ns <= kind["drain_ns"]):
                 continue
         # While packets still come after the last departure, a missing one may be in the queue and not lost.
         unfinished = row == last and time_ns[kind["middle"] - 1] + floor_ns > time_ns[row]

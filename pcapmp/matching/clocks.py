@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pcapmp.errors import InputError, Notice
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
-from pcapmp.matching.drift import Drift, best_skew, find_drift
+from pcapmp.matching.drift import Drift, best_skew, explains, find_drift
 from pcapmp.matching.feed import Coverage
 from pcapmp.matching.floors import Floor, floors
 from pcapmp.matching.ordering import Rows
@@ -98,7 +98,7 @@ class Synchroniser:
         pairs = self._pairs
         delays_ns = np.concatenate([floor.delay_ns for floor in self._floors])
         negative_ns = delays_ns[delays_ns <= -self._resolution_ns]
-        if not 0 < len(negative_ns) <= len(delays_ns) // 10 or negative_ns.max() > -_FALSE_PAIR_NS:
+        if not len(negative_ns) or negative_ns.max() > -_FALSE_PAIR_NS:
             return
         found, count = [], 0
         for start in range(0, len(pairs.time_ns), CHUNK_ROWS):
@@ -110,7 +110,7 @@ class Synchroniser:
             if close.any() or count > max(1, _FALSE_PAIR_SHARE * len(pairs.time_ns)):
                 return
         rows = np.concatenate(found)
-        self.false_pairs.append(Rows(pairs.time_ns[rows], pairs.other_ns[rows], pairs.size[rows], pairs.flow[rows]))
+        self.false_pairs.append(pairs.copy_of(rows))
         pairs.flow[rows] = -1
         self._refresh()
 
@@ -149,7 +149,7 @@ class Synchroniser:
                 start, stop = min(start, first), max(stop, last)
         zone = pairs.part(start, stop)
         own = zone.flow >= 0
-        self.set_aside.append(Rows(zone.time_ns[own], zone.other_ns[own], zone.size[own], zone.flow[own]))
+        self.set_aside.append(zone.copy_of(np.flatnonzero(own)))
         zone.flow[:] = -1
         self.correction.steps.append((int(pairs.other_ns[step.before]), step.size_ns))
         pairs.other_ns[stop:] -= step.size_ns
@@ -160,9 +160,9 @@ class Synchroniser:
 
     def _drift(self) -> Drift:
         drift = find_drift(self._pairs, self._sign_of_flow, self._floors, self._resolution_ns)
-        round_trip_ns = sum(int(floor.delay_ns.min()) for floor in self._floors)
-        if len(self._floors) == 2 and round_trip_ns <= -2 * self._resolution_ns:  # no offset alone can explain it
-            return Drift(drift.skew or best_skew(self._floors), True)
+        if len(self._floors) == 2 and not drift.skew and not explains(self._floors, 0, self._resolution_ns):
+            skew = best_skew(self._floors)
+            return Drift(skew, True) if explains(self._floors, skew, self._resolution_ns) else drift
         # Two clocks that disagree are far more likely to drift than a link is to be overloaded by some millionths.
         return Drift(drift.skew, drift.certain or self._impossible())
 
@@ -204,4 +204,4 @@ def _near_ns(floor: Floor, row: int) -> int:
 
 
 def _drifted_ns(elapsed_ns: NDArray[np.int64], skew: float) -> NDArray[np.int64]:
-    return np.rint(elapsed_ns * (skew / (1 + skew))).astype(np.int64)
+    return np.asarray(np.rint(elapsed_ns * (skew / (1 + skew))), np.int64)

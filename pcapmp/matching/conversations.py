@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.compiled import kernel
-from pcapmp.matching.identity import INGRESS, Indices, Keys, Records, mix
+from pcapmp.matching.identity import INGRESS, Indices, Keys, Records, concatenate, mix, opaque
 
 NEVER = 1 << 62  # later than any timestamp, with room to add a delay
 
@@ -68,10 +68,10 @@ class Conversations:
         numbers = self._numbers
         own = np.array([numbers.setdefault(name, len(numbers)) for name in described["name"].tolist()], np.int32)
         if len(numbers) > len(self._storage):
-            self._storage = np.concatenate([self._storage, np.zeros(len(numbers), CONVERSATION)])
+            self._storage = concatenate([self._storage, np.zeros(len(numbers), CONVERSATION)])
             self._root = np.concatenate([self._root, np.arange(len(self._root), len(self._storage), dtype=np.int32)])
         self.table = self._storage[: len(numbers)]
-        self.table[own[own >= count]] = described[own >= count]
+        opaque(self.table)[own[own >= count]] = opaque(described)[own >= count]
         self.table["sides"][own] |= 1 << side
 
         if 2 * len(flows) > len(self._own_of_flow):
@@ -89,10 +89,10 @@ class Conversations:
 
     def own(self, flows: NDArray[np.integer]) -> NDArray[np.int32]:
         """Each flow's conversation as its own capture shows it, translations aside."""
-        return self._own_of_flow[flows]
+        return self._own_of_flow.take(flows)
 
     def of_flows(self, flows: NDArray[np.integer]) -> NDArray[np.int32]:
-        return self._root[self._own_of_flow[flows]]
+        return self._root.take(self.own(flows))
 
     def merge(self, translations: Indices, originals: Indices) -> None:
         """Makes each of `translations`, which have no pairs yet, part of another conversation."""
@@ -104,7 +104,8 @@ class Conversations:
 def replies(table: Records) -> Indices:
     """The row of the conversation that answers each one, or -1."""
     order = np.argsort(table["name"])
-    found = order[np.searchsorted(table["name"][order], table["reply"]).clip(max=len(table) - 1)]
+    asked, found = np.argsort(table["reply"]), np.empty(len(table), np.intp)  # searching in order is far quicker
+    found[asked] = order[np.searchsorted(table["name"][order], table["reply"][asked]).clip(max=len(table) - 1)]
     return np.where((table["name"][found] == table["reply"]) & (table["name"] != table["reply"]), found, -1)
 
 

@@ -27,9 +27,20 @@ def reversed_conversations(table: Records, trust_clocks: bool) -> Mask:
 
     if (open_ := paired & (sign == 0)).any():
         sign[open_] = np.where(mean_ns[open_] < _divide_ns(table, sign, trust_clocks), -1, 1)
-    if (open_ := sign == 0).any():
-        sign[open_] = _by_hosts(table, sign)[open_]
-    return np.less(sign, 0)
+    return np.asarray(sign < 0)
+
+
+def with_unpaired(table: Records, reverse: Mask) -> Mask:
+    """Adds the conversations without a pair: by the side that other traffic puts their hosts on, else as the rest."""
+    paired = table["pairs"] > 0
+    if paired.all():
+        return reverse
+    before = np.where(reverse, table["dst"], table["src"])[paired]
+    after = np.where(reverse, table["src"], table["dst"])[paired]
+    votes = np.zeros(len(table), np.int64)
+    for end, weight in (("src", 2), ("dst", -1)):
+        votes += weight * (np.isin(table[end], before).astype(np.int64) - np.isin(table[end], after))
+    return np.where(paired, reverse, np.where(votes, votes < 0, reverse[paired].all()))
 
 
 def _divide_ns(table: Records, sign: NDArray[np.int64], trust_clocks: bool) -> float:
@@ -47,24 +58,22 @@ def _divide_ns(table: Records, sign: NDArray[np.int64], trust_clocks: bool) -> f
     return np.inf if reverse_ns > -NEVER else -np.inf
 
 
-def _by_hosts(table: Records, sign: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For conversations without a pair: the side that other traffic puts their hosts on, else the main direction."""
-    before = np.concatenate([table["src"][sign > 0], table["dst"][sign < 0]])
-    after = np.concatenate([table["dst"][sign > 0], table["src"][sign < 0]])
-    votes = np.zeros(len(table), np.int64)
-    for end, weight in (("src", 2), ("dst", -1)):
-        votes += weight * (np.isin(table[end], before).astype(np.int64) - np.isin(table[end], after))
-    return np.where(votes != 0, np.sign(votes), 1 if (sign > 0).any() or not (sign < 0).any() else -1)
-
-
 @dataclass(frozen=True)
 class Delays:
-    """What the pairs so far say about delays, on the uncorrected clocks. Each array is (forward, reverse)."""
+    """What the pairs so far say about delays, on the uncorrected clocks. The delays are (forward, reverse)."""
 
-    reverse: Mask  # for each conversation
+    paired: Mask  # for each conversation
+    reverse: Mask
     floor_ns: NDArray[np.int64]  # the lowest seen
     ceiling_ns: NDArray[np.int64]  # the highest seen
     possible_ns: NDArray[np.int64]  # anything lower would leave before it entered
+
+    def is_reverse(self, table: Records, conversation: NDArray[np.int32]) -> Mask:
+        """Also for conversations that are newer than these figures."""
+        votes, mean_ns = table["ttl_votes"][conversation], table["gap_sum_ns"][conversation]
+        by_delay = mean_ns < table["pairs"][conversation] * float(self.possible_ns[0])
+        known = self.paired.take(conversation, mode="clip") & (conversation < len(self.paired))
+        return np.where(votes, votes < 0, np.where(known, self.reverse.take(conversation, mode="clip"), by_delay))
 
     @classmethod
     def seen(cls, table: Records, offset_ns: int, trust_clocks: bool) -> "Delays":
@@ -80,4 +89,5 @@ class Delays:
             possible_ns = np.zeros(2, np.int64)
         else:
             possible_ns = np.where(known, floor_ns - _CLOCK_DOUBT_NS, -floor_ns[::-1])
-        return cls(reverse, np.where(known, floor_ns, possible_ns), np.where(known, ceiling_ns, NEVER), possible_ns)
+        floor_ns, ceiling_ns = np.where(known, floor_ns, possible_ns), np.where(known, ceiling_ns, NEVER)
+        return cls(table["pairs"] > 0, reverse, floor_ns, ceiling_ns, possible_ns)

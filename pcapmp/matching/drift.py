@@ -23,7 +23,7 @@ class Drift:
 
 def find_drift(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int) -> Drift:
     """A steady drift moves the floor along a straight line, and the two directions' floors opposite ways."""
-    lines = [(floor, line) for floor in floors if (line := _straight(floor, resolution_ns)) is not None]
+    lines = [(floor, line) for floor in floors if (line := steady_slope(floor, resolution_ns)) is not None]
     if not lines:
         return Drift()
     skews = [floor.sign * slope for floor, slope in lines]
@@ -53,7 +53,17 @@ def best_skew(floors: list[Floor]) -> float:
     return (low + high) / 2
 
 
-def _straight(floor: Floor, resolution_ns: int) -> float | None:
+def explains(floors: list[Floor], skew: float, resolution_ns: int) -> bool:
+    """Whether that skew and some offset leave no delay below zero in either direction."""
+    origin_ns = floors[0].time_ns[0]
+    drifted_ns = [np.rint(floor.sign * skew * (floor.time_ns - origin_ns)).astype(np.int64) for floor in floors]
+    return (
+        sum(int((floor.delay_ns - each).min()) for floor, each in zip(floors, drifted_ns, strict=True))
+        > -2 * resolution_ns
+    )
+
+
+def steady_slope(floor: Floor, resolution_ns: int) -> float | None:
     """The floor's slope, if enough of it lies on one sloping line that chance cannot explain it."""
     span_ns = int(floor.time_ns[-1] - floor.time_ns[0])
     if len(floor.row) < 8 or not span_ns:

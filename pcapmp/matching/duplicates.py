@@ -3,6 +3,7 @@
 import numpy as np
 
 from pcapmp.matching.identity import Indices, Keys, Mask, sides, starts
+from pcapmp.matching.kinds import gather, number_kinds
 from pcapmp.matching.ledger import Block
 
 WINDOW_NS = 1_000_000
@@ -18,11 +19,10 @@ def find_copies(block: Block, keys: Keys, repeated: Indices) -> tuple[Indices, I
     Senders repeat themselves too (duplicate ACKs over IPv6, test traffic), so closeness in time is not enough.
     """
     all_sides = sides(block.packets)
-    rows = repeated[np.lexsort((block.packets["time_ns"][repeated], all_sides[repeated], keys[repeated]))]
-    side, time_ns = all_sides[rows], block.packets["time_ns"][rows]
-    kind = np.cumsum(starts(keys[rows])) - 1
-    place = 2 * kind + side
-    counts = np.bincount(place, minlength=2 * int(kind[-1]) + 2)
+    place = 2 * number_kinds(keys[repeated]) + all_sides[repeated]
+    order = gather(place, time_ns := block.packets["time_ns"][repeated])
+    rows, place, time_ns = repeated[order], place[order], time_ns[order]
+    counts = np.bincount(place, minlength=int(place[-1]) + 2)
     here, there = counts[place], counts[place ^ 1]
     few = here <= _MOST_COPIES
     numbered = few & (block.packets["ip_id"][rows] != 0)

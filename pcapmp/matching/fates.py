@@ -9,10 +9,10 @@ from pcapmp.compiled import kernel
 from pcapmp.errors import Notice
 from pcapmp.matching.clocks import CHUNK_ROWS, Correction, Synchroniser
 from pcapmp.matching.conversations import BOTH_SIDES, replies
-from pcapmp.matching.directions import reversed_conversations
+from pcapmp.matching.directions import reversed_conversations, with_unpaired
 from pcapmp.matching.feed import Coverage
 from pcapmp.matching.grouping import ENTERED, Packets
-from pcapmp.matching.identity import Mask, Records
+from pcapmp.matching.identity import Mask, Records, concatenate, take
 from pcapmp.matching.ledger import Ledger
 from pcapmp.matching.ordering import Rows, sort_by_time
 from pcapmp.matching.traces import DUPLICATE, LOST, OUTSIDE, UNEXPECTED, Clock
@@ -39,7 +39,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     """Rewrites the ledger's rows in place."""
     conversations, pairs = ledger.conversations, ledger.pairs.rows
     table = conversations.table
-    reverse = reversed_conversations(table, trust_clocks=mode in ("auto", "sync"))
+    reverse = with_unpaired(table, reversed_conversations(table, trust_clocks=mode in ("auto", "sync")))
     # Flows are numbered for both captures at once, with gaps. The last number stands for "none".
     counts = np.array([len(flows) for flows in coverage.flows])
     numbers = np.arange(2 * counts.max() + 1)
@@ -56,7 +56,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     _orient(pairs, sign_of_flow, longest_ns)
 
     shown = _as_ingress_shows(numbers, conversations.twin_of_flow, table["flow"][conversation])
-    flows = np.concatenate(coverage.flows)[shown // 2 + counts[0] * (shown & 1)]
+    flows = take(concatenate(list(coverage.flows)), shown // 2 + counts[0] * (shown & 1))
     judge = _Judge(table, reverse, _local(table, conversation, flows), coverage, synchroniser.correction, longest_ns)
     strays = ledger.strays.rows
     for start in range(0, len(strays.time_ns), CHUNK_ROWS):
@@ -76,13 +76,11 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
 
 def _return_to_strays(synchroniser: Synchroniser, ledger: Ledger) -> None:
     """A pair at a step counts once. A false pair is two packets."""
-    returned = [(rows.time_ns, _AT_STEP, rows.size, rows.flow) for rows in synchroniser.set_aside]
+    for rows in synchroniser.set_aside:
+        ledger.strays.append(rows.time_ns, _AT_STEP, rows.size, rows.flow)
     for rows in synchroniser.false_pairs:
-        returned += [(rows.time_ns, 0, rows.size, rows.flow), (rows.other_ns, _AT_EGRESS, rows.size, rows.flow)]
-    for columns in returned:
-        for target, column in zip(ledger.strays.room(len(columns[0])), columns, strict=True):
-            target[:] = column
-        ledger.strays.count += len(columns[0])
+        ledger.strays.append(rows.time_ns, 0, rows.size, rows.flow)
+        ledger.strays.append(rows.other_ns, _AT_EGRESS, rows.size, rows.flow)
 
 
 def _as_ingress_shows(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.capture.records import FRAGMENT, PACKET, TCP_SEGMENT
-from pcapmp.compiled import kernel
+from pcapmp.compiled import kernel, subroutine
 
 Records = NDArray[np.void]
 Keys = NDArray[np.uint64]
@@ -21,7 +21,6 @@ ALONE, REPEATED = -1, -2  # in place of a partner: the key occurs once; it occur
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _OTHER_ODD = np.uint64(0xD6E8FEB86659FD93)
-_BYTES = np.dtype((np.void, PACKET.itemsize))
 
 
 def mix(*columns: NDArray[Any]) -> Keys:
@@ -37,28 +36,29 @@ def mix(*columns: NDArray[Any]) -> Keys:
 
 def opaque(packets: Records) -> Records:
     """The same memory without fields, which numpy copies ten times as fast."""
-    return packets.view(_BYTES)
+    return packets.view((np.void, packets.itemsize))
 
 
 def take(packets: Records, which: Indices | Mask) -> Records:
-    return opaque(packets)[which].view(PACKET)
+    rows = np.flatnonzero(which) if which.dtype == np.bool_ else which
+    return opaque(packets).take(rows).view(packets.dtype)
 
 
 def concatenate(parts: list[Records]) -> Records:
-    return np.concatenate([opaque(part) for part in parts] or [np.zeros(0, _BYTES)]).view(PACKET)
+    return np.concatenate([opaque(part) for part in parts]).view(parts[0].dtype) if parts else np.zeros(0, PACKET)
 
 
 def sides(packets: Records) -> NDArray[np.uint8]:
-    return (packets["flow"] & 1).astype(np.uint8)
+    return np.asarray(packets["flow"] & 1, np.uint8)
 
 
 def is_fragment(packets: Records) -> Mask:
-    return np.not_equal(packets["flags"] & FRAGMENT, 0)
+    return np.asarray(packets["flags"] & FRAGMENT, np.bool_)
 
 
 def is_segment(packets: Records) -> Mask:
     """Whether each packet carries a range of a TCP stream."""
-    return np.logical_and(packets["flags"] & (TCP_SEGMENT | FRAGMENT) == TCP_SEGMENT, packets["payload_bytes"] > 0)
+    return np.asarray((packets["flags"] & (TCP_SEGMENT | FRAGMENT) == TCP_SEGMENT) & (packets["payload_bytes"] > 0))
 
 
 def marks(packets: Records, with_ip_id: bool) -> Keys:
@@ -79,7 +79,7 @@ def starts(*columns: NDArray[Any]) -> Mask:
 def join(packets: Records, keys: Keys) -> NDArray[np.int32]:
     """For each packet, the only packet of the other side with its key; else ALONE or REPEATED."""
     partner = np.empty(len(keys), np.int32)
-    _join(packets, keys, np.full(1 << (2 * len(keys)).bit_length(), -1, np.int32), partner)
+    _join(packets, keys, empty_slots(len(keys)), partner)
     return partner
 
 
@@ -88,6 +88,20 @@ def identities(packets: Records, conversation: NDArray[np.int32], with_ip_id: bo
     keys = np.empty(len(packets), np.uint64)
     _identities(packets, conversation, 0xFFFFFFFF if with_ip_id else 0, keys)
     return keys
+
+
+def empty_slots(count: int) -> NDArray[np.int32]:
+    """A hash table for that many keys. A slot holds the first row that has its key."""
+    return np.full(1 << (2 * count).bit_length(), -1, np.int32)
+
+
+@subroutine
+def find_slot(keys: Keys, slots: NDArray[np.int32], key: np.uint64) -> int:
+    """The slot that has the key, or the free one where it belongs."""
+    slot = np.int64((key * _ODD) >> np.uint64(36)) & (len(slots) - 1)
+    while slots[slot] >= 0 and keys[slots[slot]] != key:
+        slot = (slot + 1) & (len(slots) - 1)
+    return int(slot)
 
 
 @kernel
@@ -100,15 +114,10 @@ def _identities(packets: Records, conversation: NDArray[np.int32], id_mask: int,
 
 @kernel
 def _join(packets: Records, keys: Keys, slots: NDArray[np.int32], partner: NDArray[np.int32]) -> None:
-    """Open addressing. Equal keys share one slot, so identical packets cost no more than distinct ones."""
-    mask = len(slots) - 1
+    """Equal keys share one slot, so identical packets cost no more than distinct ones."""
     for row in range(len(keys)):
-        key = keys[row]
-        slot = np.int64((key * _ODD) >> np.uint64(36)) & mask
+        slot = find_slot(keys, slots, keys[row])
         first = slots[slot]
-        while first >= 0 and keys[first] != key:
-            slot = (slot + 1) & mask
-            first = slots[slot]
         if first < 0:
             slots[slot] = row
             partner[row] = ALONE

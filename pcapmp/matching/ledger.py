@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pcapmp.capture.records import SHORT_DIGEST
 from pcapmp.compiled import kernel
@@ -48,9 +48,12 @@ class Log:
             # The guess is poor until a good part of a file has been read.
             capacity = self.expected if _FIRST_ROWS < needed < self.expected else 2 * needed
             old, self._rows = self.rows, Rows.empty(max(capacity, needed + needed // 4, _FIRST_ROWS), self._workspace)
-            for target, column in zip(self._rows, old, strict=True):
-                target[: self.count] = column
+            self.rows.assign(old)
         return self._rows.part(self.count, needed)
+
+    def append(self, time_ns: NDArray[np.int64], *others: ArrayLike) -> None:
+        self.room(len(time_ns)).assign((time_ns, *others))
+        self.count += len(time_ns)
 
 
 class Ledger:
@@ -74,10 +77,7 @@ class Ledger:
         self.pairs.count += count
 
     def add_strays(self, packets: Records, copies: bool) -> None:
-        room = self.strays.room(len(packets))
-        room.time_ns[:], room.other_ns[:], room.flow[:] = packets["time_ns"], copies, packets["flow"]
-        room.size[:] = packets["size"] + self._overhead_bytes
-        self.strays.count += len(packets)
+        self.strays.append(packets["time_ns"], copies, packets["size"] + self._overhead_bytes, packets["flow"])
         if not copies:
             self.short_strays += int(np.count_nonzero(packets["flags"] & SHORT_DIGEST))
 

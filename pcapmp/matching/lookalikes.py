@@ -9,6 +9,7 @@ from pcapmp.matching.alignment import KIND, Queue, align
 from pcapmp.matching.conversations import NEVER
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS, Delays
 from pcapmp.matching.identity import ALONE, Indices, Keys, Mask, Records, sides, starts
+from pcapmp.matching.kinds import gather, number_kinds
 from pcapmp.matching.ledger import Block, Ledger
 
 _SAMPLE = 64
@@ -30,9 +31,9 @@ def pair_lookalikes(block: Block, keys: Keys, ledger: Ledger, context: Context) 
     """Each packet's partner, and whether that is final."""
     partner, ready = np.full(len(keys), ALONE, np.int32), np.zeros(len(keys), np.bool_)
     side, time_ns = sides(block.packets), block.packets["time_ns"]
-    kind = np.unique(keys, return_inverse=True)[1]
+    kind = number_kinds(keys)
     counts = np.bincount(2 * kind + side, minlength=2 * int(kind.max()) + 2).reshape(-1, 2)
-    shared = counts.all(axis=1)[kind]
+    shared = counts.min(axis=1)[kind] > 0
     if not shared.any():
         return partner, ready
 
@@ -40,13 +41,20 @@ def pair_lookalikes(block: Block, keys: Keys, ledger: Ledger, context: Context) 
     _guess_new_conversations(block, np.flatnonzero(shared), table, context)
     sign = table["guessed_sign"][block.conversation]
     guessed = sign != 0
-    way = np.where(guessed, sign < 0, delays.reverse[block.conversation]).astype(np.uint8)  # the side that it enters
+    way = np.where(guessed, sign < 0, delays.is_reverse(table, block.conversation)).astype(
+        np.uint8
+    )  # the side that it enters
     leaving = side != way
     ceiling_ns = np.where(guessed, table["guessed_ceiling_ns"][block.conversation], delays.ceiling_ns[way])
     # A departure whose arrival is not read yet, or was never recorded, must not take that of a lost packet.
-    too_late = (time_ns - context.last_ns[way] > ceiling_ns) & (counts[kind, 0] != counts[kind, 1])
+    too_late = time_ns - context.last_ns[way] > ceiling_ns
+    if too_late.any():  # unless there are arrivals for them all: then it may be a queue that drains
+        watched = leaving | (context.first_ns[1 - way] - time_ns <= ceiling_ns)
+        too_late &= (np.bincount(kind, np.where(leaving, 1, -1) * watched) > 0)[kind] & (counts[:, 0] != counts[:, 1])[
+            kind
+        ]
     rows = np.flatnonzero(shared & ~(leaving & (too_late | ~block.settled)))
-    rows = rows[np.lexsort((time_ns[rows], 2 * kind[rows] + leaving[rows]))]
+    rows = rows[gather(2 * kind[rows] + leaving[rows], time_ns[rows])]
 
     kinds = _kinds(starts(kind[rows]), leaving[rows])
     sample = rows[kinds["start"]]
@@ -56,6 +64,7 @@ def pair_lookalikes(block: Block, keys: Keys, ledger: Ledger, context: Context) 
     floor_ns = np.where(guessed, table["guessed_floor_ns"][block.conversation], delays.floor_ns[way])[sample]
     kinds["possible_ns"] = np.minimum(delays.possible_ns[way[sample]], floor_ns) - context.resolution_ns + 1
     kinds["floor_ns"] = np.maximum(floor_ns - spacing_ns // 2 - context.resolution_ns, kinds["possible_ns"])
+    kinds["drain_ns"] = ceiling_ns[sample] - delays.possible_ns[way[sample]]
     kinds["watched_ns"] = context.first_ns[way[sample]] + floor_ns
 
     queue = Queue(time_ns[rows], block.due[rows], np.full(len(rows), -1), np.zeros(len(rows), np.bool_))
@@ -66,8 +75,8 @@ def pair_lookalikes(block: Block, keys: Keys, ledger: Ledger, context: Context) 
     ready[departures] = ready[arrivals] = queue.ready[found]
 
     # A retransmission after a loss is a kind of two or three, and leaves little doubt.
-    given_up = shared & (partner == ALONE) & block.due & (counts[kind].min(axis=1) > 4)
-    ledger.inferred += int(np.count_nonzero(np.isin(kind[departures], kind[given_up]) & ready[departures]))
+    doubtful = (counts.min(axis=1) > 4) & (np.bincount(kind[(partner == ALONE) & block.due], minlength=len(counts)) > 0)
+    ledger.inferred += int(np.count_nonzero(doubtful[kind[departures]] & ready[departures]))
     return partner, ready
 
 
@@ -101,7 +110,7 @@ def _guess_new_conversations(block: Block, rows: Indices, table: Records, contex
 
 def _guess(
     arrival_ns: NDArray[np.int64], departure_ns: NDArray[np.int64], possible_ns: int, context: Context
-) -> tuple[tuple[int, int], int, int]:
+) -> tuple[tuple[int, ...], int, int]:
     """How doubtful the guess is, the lowest delay, and the highest."""
     count = min(len(arrival_ns), len(departure_ns))
     in_turn_ns = departure_ns[:count] - arrival_ns[:count]
@@ -124,5 +133,6 @@ def _guess(
             good = miss_ns <= 2 * miss_ns.min() + context.resolution_ns
             first = in_turn and bool(good[0])
             delay_ns = int(in_turn_ns.min() if first else candidates_ns[good].min())
-            return (0 if first else 1, delay_ns - possible_ns), delay_ns, 2 * delay_ns - possible_ns
+            doubt = (1, int(miss_ns.min()).bit_length(), not first, delay_ns - possible_ns)
+            return doubt, delay_ns, 2 * delay_ns - possible_ns
     return ((2, 0), int(in_turn_ns.min()), NEVER) if in_turn else ((3, 0), possible_ns, NEVER)

@@ -8,7 +8,7 @@ from pcapmp.files import StrPath
 from pcapmp.matching.fates import decide
 from pcapmp.matching.feed import Coverage, Feed
 from pcapmp.matching.grouping import group
-from pcapmp.matching.identity import EGRESS, INGRESS
+from pcapmp.matching.identity import EGRESS, INGRESS, take
 from pcapmp.matching.keys import aggregate_flows, check_keys
 from pcapmp.matching.ledger import Ledger
 from pcapmp.matching.notices import notices
@@ -67,7 +67,7 @@ def _pair(points: tuple[Point, Point], options: MatchOptions, workspace: Workspa
 
 def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point]) -> None:
     table = ledger.conversations.table
-    paired = table[table["pairs"] > 0]
+    paired = take(table, table["pairs"] > 0)
     both = f"{points[0].name} and {points[1].name}"
     if not len(paired):
         raise InputError(

@@ -1,9 +1,10 @@
 """Rows of packets, and how they are brought into order of group and time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pcapmp.compiled import kernel, subroutine
 from pcapmp.workspace import Workspace
@@ -20,6 +21,12 @@ class Rows(NamedTuple):
     @classmethod
     def empty(cls, count: int, workspace: Workspace) -> "Rows":
         return cls(*(workspace.array(count, dtype) for dtype in (np.int64, np.int64, np.int32, np.int32)))
+
+    def assign(self, columns: Sequence[ArrayLike]) -> None:
+        self.time_ns[:], self.other_ns[:], self.size[:], self.flow[:] = columns
+
+    def copy_of(self, which: NDArray[np.intp]) -> "Rows":
+        return Rows(self.time_ns[which], self.other_ns[which], self.size[which], self.flow[which])
 
     def part(self, start: int, stop: int) -> "Rows":
         return Rows(self.time_ns[start:stop], self.other_ns[start:stop], self.size[start:stop], self.flow[start:stop])

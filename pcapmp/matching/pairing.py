@@ -24,16 +24,22 @@ class Round:
         self._done = np.zeros(len(packets), np.bool_)
         self._join()
 
-    def recent_gaps_ns(self, count: int) -> NDArray[np.int64]:
-        """The gaps of the last pairs in the block."""
-        rows = np.zeros(0, np.intp)
-        for tail in (4 * count, 64 * count, len(self._partner)):
-            start = max(len(self._partner) - tail, 0)
-            rows = start + np.flatnonzero(self._partner[start:] >= 0)[-count:]
-            if len(rows) == count:
+    def recent_gaps_ns(self, count: int, overdue: Mask) -> NDArray[np.int64]:
+        """The gaps of the last pairs in the block. `overdue` covers its first rows.
+
+        An overdue packet was probably lost, and its partner is a look-alike, unless a clock's step made most so.
+        """
+        partner = self._partner
+        for tail in (4 * count, 64 * count, len(partner)):
+            start = max(len(partner) - tail, len(overdue))
+            rows = start + np.flatnonzero(partner[start:] >= 0)
+            fresh = partner[rows] >= len(overdue)
+            fresh[~fresh] = ~overdue[partner[rows[~fresh]]]
+            if np.count_nonzero(fresh) >= count:
                 break
-        gaps_ns = self._packets["time_ns"][self._partner[rows]] - self._packets["time_ns"][rows]
-        return np.where(self._packets["flow"][rows] & 1, -gaps_ns, gaps_ns)
+        rows = (rows if np.count_nonzero(~fresh) > (len(partner) - start) // 4 else rows[fresh])[-count:]
+        gaps_ns = self._packets["time_ns"][partner[rows]] - self._packets["time_ns"][rows]
+        return np.asarray(np.where(self._packets["flow"][rows] & 1, -gaps_ns, gaps_ns))
 
     def finish(self, settled: Mask, due: Mask, context: Callable[[], Context]) -> tuple[Mask, Records]:
         """Gives the packets that are now accounted for, and the parts of them that still wait."""
@@ -78,7 +84,7 @@ class Round:
 
     def _rest(self) -> Indices:
         rows = np.flatnonzero(self._partner < 0)
-        return rows[~self._done[rows] & (self._partner[rows] != _COPY)]
+        return rows.compress(~self._done[rows] & (self._partner[rows] != _COPY))
 
     def _set_copies_aside(self, block: Block) -> None:
         repeated = np.flatnonzero(self._partner == REPEATED)

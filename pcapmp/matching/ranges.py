@@ -117,7 +117,7 @@ def pair_fragments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) ->
     used[other[matched[atoms.packet]]] = True
     orphans = covered & ~used & (parts.due | np.logical_or.reduceat(parts.due[other], first))
     ledger.orphans += int(np.count_nonzero(orphans))
-    return rows[used | orphans]
+    return rows.compress(used | orphans)
 
 
 def _pair_atoms(block: Block, start: NDArray[np.int64], end: NDArray[np.int64], pair: Pairer) -> _Atoms:

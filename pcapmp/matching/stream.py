@@ -44,6 +44,8 @@ class Matcher:
         self._limits = np.zeros(2, _LIMITS)
         # For each side: the packets that wait, those that are settled, and those ahead of the other capture
         self._waiting = np.zeros((2, 3), np.int64)
+        self._overlaps = [False, False]  # read as far as the start of the other capture
+        self._at_start = [False, False]  # began earlier, and is not yet settled past that start
         self._drained = [False, False]  # ended, and none of its packets waits
         self._paired_ns = NEVER  # the ingress clock when pairs were last found
         self._delays: Delays | None = None
@@ -71,8 +73,18 @@ class Matcher:
             feed, goal = self._feeds[side], self._count + quota
             while self._count < goal and (batch := feed.next()) is not None:
                 self._ledger.conversations.add(side, batch.flows)
-                self._append(batch.packets)
+                self._append(self._in_overlap(batch.packets, side))
         self._ledger.pairs.expected = min(feed.expected_packets for feed in self._feeds)
+
+    def _in_overlap(self, packets: Records, side: int) -> Records:
+        """Gives up at once the packets from before the other capture began, lest they meet later look-alikes."""
+        if self._overlaps[side]:
+            return packets
+        inside = packets["time_ns"] >= self._survey.start_ns[side] - self._survey.margin_ns
+        count = int(inside.argmax()) if inside.any() else len(packets)
+        self._ledger.add_strays(packets[:count], copies=False)
+        self._overlaps[side], self._at_start[side] = count < len(packets), self._at_start[side] or count > 0
+        return packets[count:]
 
     def _append(self, packets: Records) -> None:
         needed = self._count + len(packets)
@@ -84,13 +96,14 @@ class Matcher:
 
     def _match(self, carried: int) -> None:
         packets, pairs_before = self._pool[: self._count], self._ledger.pairs.count
+        settled, due = np.empty((2, len(packets)), np.bool_)
+        _classify(packets[:carried], self._limits, settled, due)
         current = Round(packets, self._ledger, self._survey.keeps_ip_id)
         # Following the gap keeps the two readers in step through drift and through a step of a clock.
-        if len(gaps_ns := np.sort(current.recent_gaps_ns(_RECENT_PAIRS))) >= 8:
+        if len(gaps_ns := np.sort(current.recent_gaps_ns(_RECENT_PAIRS, settled[:carried]))) >= 8:
             trimmed = len(gaps_ns) // 64
             self._gaps_ns = (int(gaps_ns[trimmed]), int(gaps_ns[len(gaps_ns) // 2]), int(gaps_ns[-1 - trimmed]))
         self._set_limits()
-        settled, due = np.empty((2, len(packets)), np.bool_)
         _classify(packets, self._limits, settled, due)
         if (missing := int(self._waiting[:, 1].sum())) > MOST_MISSING:
             due[np.flatnonzero(settled[:carried])[: missing - MOST_MISSING // 2]] = True
@@ -121,8 +134,9 @@ class Matcher:
             limits["stale_ns"] = own.latest_ns + _STEP_NS  # from before the clock was set back
             limits["ahead_ns"] = NEVER if other.ended else other.reached_ns + usual_ns
             due_ns = int(limits["settled_ns"]) - PATIENCE_NS
-            if not self._ledger.pairs.count:
-                due_ns = max(due_ns, other.first_ns + nearest_ns - PATIENCE_NS // 10)
+            if self._at_start[side]:  # what was in flight as the other capture began must not wait for a look-alike
+                due_ns = max(due_ns, start_ns := self._survey.start_ns[side] + self._survey.margin_ns)
+                self._at_start[side] = limits["settled_ns"] < start_ns
             if self._drained[1 - side]:
                 due_ns = NEVER
             limits["due_ns"] = min(due_ns, limits["settled_ns"])
@@ -130,7 +144,8 @@ class Matcher:
     def _context(self) -> Context:
         ledger, feeds = self._ledger, self._feeds
         table, pairs = ledger.conversations.table, ledger.pairs.count
-        if self._delays is None or len(self._delays.reverse) != len(table) or pairs != self._delays_at:
+        # Going over all conversations must not cost more than the pairs found since.
+        if self._delays is None or pairs - self._delays_at > min(4 * len(table), self._delays_at):
             self._delays, self._delays_at = Delays.seen(table, self._survey.offset_ns, self._trust_clocks), pairs
         since_ns = feeds[INGRESS].latest_ns - min(self._paired_ns, feeds[INGRESS].latest_ns)
         return Context(

@@ -4,18 +4,20 @@ import contextlib
 import itertools
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.matching.conversations import names
+from pcapmp.matching.conversations import NEVER, names
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
 from pcapmp.matching.identity import Indices, Keys, Records, concatenate, is_fragment, is_segment, marks, mix, take
+from pcapmp.matching.kinds import number_kinds
 from pcapmp.matching.points import BATCH_PACKETS, Point
 
 _MOST_REPEATS = 4  # mirror copies and retransmissions; a key that occurs more often says nothing of the offset
 _CONVINCING = 16
+_CLOSE_NS = 10_000_000
 _PROBES = 2048
 _MOST_COMPARISONS = 32
 
@@ -29,6 +31,8 @@ class Survey:
     hits: int = 0
     roughness_ns: float = 0.0  # how much the gap changes from one packet to the next
     forward_bytes: int = 0  # less those in reverse, on one clock
+    margin_ns: int = 0  # generous for how far a gap lies from the offset
+    start_ns: tuple[int, int] = (-NEVER, -NEVER)  # on each side's clock, a time by which both captures ran
 
 
 @dataclass(frozen=True)
@@ -44,29 +48,38 @@ def survey(ingress: Point, egress: Point, trust_clocks: bool) -> Survey:
     """Finds an offset of any size, even if one capture starts long before the other."""
     with ThreadPoolExecutor(2) as pool:
         heads = list(pool.map(_head, (ingress, egress)))
+    found = _search((ingress, egress), heads, trust_clocks)
+    ingress_ns, egress_ns = (int(head.packets["time_ns"][:64].min()) for head in heads)
+    ingress_start_ns = min(egress_ns - found.offset_ns, found.start_ns[0])
+    return replace(found, start_ns=(ingress_start_ns, min(ingress_ns + found.offset_ns, found.start_ns[1])))
+
+
+def _search(points: tuple[Point, Point], heads: list[Sample], trust_clocks: bool) -> Survey:
     best = compare(*heads)
     firsts_ns, lasts_ns = ([int(head.packets["time_ns"][end]) for head in heads] for end in (0, -1))
     span_ns = min(lasts_ns[0] - firsts_ns[0], lasts_ns[1] - firsts_ns[1])
-    whole = heads[0].whole and heads[1].whole
-    if best.hits and (whole or (best.hits >= _CONVINCING and abs(best.offset_ns) < span_ns // 4)):
+    if best.hits >= _CONVINCING and abs(best.offset_ns) < span_ns // 16:
         return best
 
     def meet(side: int, sample: Sample) -> Survey:
         return compare(sample, heads[1]) if side == 0 else compare(heads[0], sample)
 
     # IP identifications wrap, so that two heads can match by chance: equal timestamps get the benefit of the doubt.
-    points, early = (ingress, egress), int(firsts_ns[1] < firsts_ns[0])
-    reached = False
-    if not heads[early].whole:
-        with contextlib.closing(_stretches(points[early], lambda batch: batch["time_ns"][-1] >= max(firsts_ns))) as on:
-            sample = next(on, None)
-        found, reached = meet(early, sample) if sample else Survey(), sample is not None
-        if found.hits >= _CONVINCING and (best.hits < _CONVINCING or found.roughness_ns <= 2 * best.roughness_ns):
+    early, start_ns = int(firsts_ns[1] < firsts_ns[0]), max(firsts_ns)
+    with contextlib.closing(_stretches(points[early], lambda batch: batch["time_ns"].max() >= start_ns)) as stretches:
+        reached = next(stretches, None)
+    if reached:
+        found = meet(early, Sample(take(reached.packets, reached.packets["time_ns"] >= start_ns), reached.flows))
+        if found.hits >= _CONVINCING > best.hits:
+            return found
+        nearer = found.hits >= _CONVINCING and abs(found.offset_ns) < abs(best.offset_ns) // 4
+        if nearer and found.roughness_ns <= 2 * best.roughness_ns:
             return found
     for side in (early, 1 - early):
         if not heads[side].whole and best.hits < _CONVINCING and not trust_clocks:
-            with contextlib.closing(_stretches(points[side], _detector(heads[1 - side].packets))) as stretches:
-                for sample in itertools.islice(stretches, _MOST_COMPARISONS):
+            detects, distinct = _detector(heads[1 - side].packets)
+            with contextlib.closing(_stretches(points[side], detects)) as stretches:
+                for sample in itertools.islice(stretches, _MOST_COMPARISONS if distinct else 1):
                     best = max(best, meet(side, sample), key=lambda each: each.hits)
                     if best.hits >= _CONVINCING:
                         break
@@ -103,8 +116,13 @@ def compare(ingress: Sample, egress: Sample) -> Survey:
     gap_ns = other["time_ns"] - one["time_ns"]
     hops = one["ttl"].astype(np.int64) - other["ttl"]
     forward_bytes = int((np.sign(np.where(hops, hops, gap_ns)) * one["size"]).sum())
-    roughness_ns = float(np.abs(np.diff(gap_ns, prepend=gap_ns[0])).mean())
-    return Survey(int(np.sort(gap_ns)[len(gap_ns) // 2]), keeps_ip_id, len(gap_ns), roughness_ns, forward_bytes)
+    roughness_ns = float(np.sort(np.abs(np.diff(gap_ns, prepend=gap_ns[0])))[: max(len(gap_ns) - 4, 1)].mean())
+    low_ns, offset_ns, high_ns = np.sort(gap_ns)[[len(gap_ns) // 4, len(gap_ns) // 2, -1 - len(gap_ns) // 4]].tolist()
+    margin_ns = _CLOSE_NS + 4 * (high_ns - low_ns) + abs(offset_ns) * (abs(offset_ns) < LONGEST_BASE_DELAY_NS)
+    start_ns = (int(one["time_ns"].min()), int(other["time_ns"].min()))
+    return Survey(
+        offset_ns, keeps_ip_id, len(gap_ns), roughness_ns, forward_bytes, min(margin_ns, NEVER // 4), start_ns
+    )
 
 
 def _renumbered(both: list[Records], rows: tuple[Indices, Indices]) -> bool:
@@ -119,13 +137,15 @@ def _piece_marks(packets: Records) -> Keys:
 
 def _common(ingress: Keys, egress: Keys) -> tuple[Indices, Indices]:
     """The first rows of the keys that both have, and have rarely, in the order of the ingress."""
-    rare = []
-    for keys in (ingress, egress):
-        values, first, counts = np.unique(keys, return_index=True, return_counts=True)
-        rare.append((values[counts <= _MOST_REPEATS], first[counts <= _MOST_REPEATS]))
-    _, one, other = np.intersect1d(rare[0][0], rare[1][0], assume_unique=True, return_indices=True)
-    order = np.argsort(rare[0][1][one])
-    return rare[0][1][one][order], rare[1][1][other][order]
+    kind = number_kinds(np.concatenate([ingress, egress]))
+    rare, firsts = np.ones(len(kind), np.bool_), []
+    for own in np.split(kind, [len(ingress)]):
+        count = np.bincount(own, minlength=len(kind))
+        first = np.zeros(len(kind), np.intp)
+        first[own[::-1]] = np.arange(len(own))[::-1]
+        rare &= (count > 0) & (count <= _MOST_REPEATS)
+        firsts.append(first)
+    return firsts[0][rare], firsts[1][rare]
 
 
 def _head(point: Point) -> Sample:
@@ -147,14 +167,14 @@ def _stretches(point: Point, wanted: Callable[[Records], object]) -> Generator[S
         yield Sample(concatenate(parts), point.capture.flows, sum(map(len, parts)) == point.kept)
 
 
-def _detector(head: Records) -> Callable[[Records], bool]:
-    """A quick test for whether a batch has any of a few packets that are distinct in the head."""
+def _detector(head: Records) -> tuple[Callable[[Records], bool], bool]:
+    """A quick test for whether a batch has any of a few packets of the head, and whether those are distinct."""
 
     def quick_marks(packets: Records) -> Keys:
         return np.where(is_segment(packets), packets["sequence"], packets["digest"])
 
     values, counts = np.unique(quick_marks(head), return_counts=True)
-    if np.count_nonzero(counts <= _MOST_REPEATS) >= _CONVINCING:
+    if distinct := bool(np.count_nonzero(counts <= _MOST_REPEATS) >= _CONVINCING):
         values = values[counts <= _MOST_REPEATS]
     probes = values[:: len(values) // _PROBES + 1]
     sieve: NDArray[np.bool_] = np.zeros(1 << 20, np.bool_)
@@ -164,4 +184,4 @@ def _detector(head: Records) -> Callable[[Records], bool]:
         found = quick_marks(batch)
         return bool(np.isin(found[sieve[found & np.uint64(len(sieve) - 1)]], probes).any())
 
-    return detects
+    return detects, distinct

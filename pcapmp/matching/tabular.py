@@ -138,8 +138,7 @@ def _columns(table: pa.Table, names: Sequence[str], options: MatchOptions) -> di
 
 def _rows(columns: Sequence[NDArray[np.int64]], chosen: NDArray[np.bool_], workspace: Workspace) -> Rows:
     rows = Rows.empty(int(chosen.sum()), workspace)
-    for target, column in zip(rows, columns, strict=True):
-        target[:] = column if chosen.all() else column[chosen]
+    rows.assign(columns if chosen.all() else [column[chosen] for column in columns])
     return rows
 
 

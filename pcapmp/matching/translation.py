@@ -6,9 +6,24 @@ Packets are never matched across conversations. They only vote for a translation
 import numpy as np
 from numpy.typing import NDArray
 
+from pcapmp.capture.records import TCP_SEGMENT
 from pcapmp.matching.conversations import BOTH_SIDES, NEVER, Conversations
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
-from pcapmp.matching.identity import Indices, Keys, Mask, Records, is_fragment, is_segment, marks, mix, sides, starts
+from pcapmp.matching.identity import (
+    ALONE,
+    Indices,
+    Keys,
+    Mask,
+    Records,
+    is_fragment,
+    is_segment,
+    join,
+    marks,
+    mix,
+    sides,
+    starts,
+)
+from pcapmp.matching.kinds import gather, number_kinds
 from pcapmp.matching.ledger import Block
 from pcapmp.matching.lookalikes import Context
 
@@ -20,7 +35,9 @@ _KEPT = (
     ("src", "src_port"),
     (),
 )
+_ENDS = ("src", "dst", "src_port", "dst_port")
 _ENOUGH_VOTES = 3
+_PLAUSIBLE_SHARE = 0.75
 _EXPLAINED_SHARE = 0.25
 _JITTER_NS = 1_000_000
 
@@ -33,7 +50,7 @@ def candidates(block: Block, rows: Indices, table: Records) -> Indices:
     eligible = table["routable"][conversation] & (new | table["translated"][conversation])
     settled = eligible & block.settled[rows]
     if any((settled & new & (side == one)).any() and (eligible & (side != one)).any() for one in (0, 1)):
-        return rows[eligible]
+        return rows.compress(eligible)
     return rows[:0]
 
 
@@ -46,10 +63,14 @@ def learn(block: Block, conversations: Conversations, context: Context, with_ip_
         all_marks.append(np.where(is_fragment(packets) & (packets["sequence"] > 0), all_marks[0], packets["ip_id"]))
     free = np.ones(len(packets), np.bool_)
     for mark in all_marks:
+        shared, distinct = join(packets, mark) != ALONE, None
         for kept in _KEPT:
-            rows = np.flatnonzero(free)
+            rows = np.flatnonzero(free & shared)
             keys = mix(mark[rows], *(table[field][own[rows]] for field in kept))
-            ingress, egress, distinct = _votes(block.take(rows), keys, context)
+            ingress, egress = _votes(block.take(rows), keys)
+            if not len(ingress):
+                continue
+            distinct = _distinct(block, mark, context) if distinct is None else distinct
             one, other = _elect(block, (rows[ingress], rows[egress]), distinct, bool(kept), table, context)
             known = table["translated"][other]
             conversations.merge(np.where(known, one, other), np.where(known, other, one))
@@ -57,23 +78,33 @@ def learn(block: Block, conversations: Conversations, context: Context, with_ip_
     return not free.all()
 
 
-def _votes(block: Block, keys: Keys, context: Context) -> tuple[Indices, Indices, NDArray[np.int64]]:
-    """Rows that have the same key on the two sides, and how many distinct keys each conversation has."""
-    side, time_ns = sides(block.packets), block.packets["time_ns"]
-    rows = np.argsort(time_ns, kind="stable")
-    rows = rows[np.unique(mix(keys, block.conversation, side)[rows], return_index=True)[1]]
-    rows = rows[np.lexsort((time_ns[rows], side[rows], keys[rows]))]
-    kind = np.cumsum(starts(keys[rows])) - 1
-    counts = np.bincount(2 * kind + side[rows], minlength=2 * len(rows)).reshape(-1, 2)
-    # Where several conversations send the same bytes, they are taken in turn, unless one of the packets is missing.
-    even = (counts[:, 0] == counts[:, 1])[kind]
-    ingress, egress = rows[even & (side[rows] == 0)], rows[even & (side[rows] == 1)]
-    settled = block.settled[ingress] & block.settled[egress]
+def _firsts(block: Block, keys: Keys) -> Indices:
+    """The first row of each key in each conversation, on each side."""
+    kind = number_kinds(keys + mix(2 * block.conversation + sides(block.packets)))
+    return np.flatnonzero(starts(np.maximum.accumulate(kind)))
 
-    other_ns = time_ns[rows] + np.where(side[rows], -context.offset_ns, context.offset_ns)
-    watched = (other_ns >= context.first_ns[1 - side[rows]]) & (other_ns <= context.last_ns[1 - side[rows]])
-    counted = block.conversation[rows[watched & block.settled[rows]]]
-    return ingress[settled], egress[settled], np.bincount(counted, minlength=block.conversation.max(initial=0) + 1)
+
+def _votes(block: Block, keys: Keys) -> tuple[Indices, Indices]:
+    """Rows of the ingress and of the egress that have the same key."""
+    rows = np.flatnonzero(join(block.packets, keys) != ALONE)
+    rows = rows[_firsts(block.take(rows), keys[rows])]
+    lane = 2 * number_kinds(keys[rows]) + (block.packets["flow"][rows] & 1)
+    order = gather(lane, block.packets["time_ns"][rows])
+    rows, lane, counts = rows[order], lane[order], np.bincount(lane, minlength=2 * len(rows))
+    # Where several conversations send the same bytes, they are taken in turn, unless one of the packets is missing.
+    even = counts[lane] == counts[lane ^ 1]
+    ingress, egress = rows[even & (lane & 1 == 0)], rows[even & (lane & 1 == 1)]
+    settled = block.settled[ingress] & block.settled[egress]
+    return ingress[settled], egress[settled]
+
+
+def _distinct(block: Block, mark: Keys, context: Context) -> NDArray[np.int64]:
+    """How many different packets each conversation sent that the other capture should have seen."""
+    rows = _firsts(block, mark)
+    side = sides(block.packets)[rows]
+    other_ns = block.packets["time_ns"][rows] + np.where(side, -context.offset_ns, context.offset_ns)
+    watched = (other_ns >= context.first_ns[1 - side]) & (other_ns <= context.last_ns[1 - side]) & block.settled[rows]
+    return np.bincount(block.conversation[rows[watched]], minlength=block.conversation.max() + 1)
 
 
 def _elect(
@@ -87,8 +118,9 @@ def _elect(
     """The ingress and the egress conversations that are each other's best match, on enough evidence."""
     ingress, egress = voters
     one, other = block.conversation[ingress].astype(np.int64), block.conversation[egress].astype(np.int64)
-    valid = ~(table["translated"][one] & table["translated"][other]) & _plausible(block.packets, voters, context)
-    _, first, votes = np.unique((one << 32 | other)[valid], return_index=True, return_counts=True)
+    valid = ~(table["translated"][one] & table["translated"][other])
+    _, first, candidate = np.unique((one << 32 | other)[valid], return_index=True, return_inverse=True)
+    votes = np.bincount(candidate[_plausible(block.packets, voters, context)[valid]], minlength=len(first))
     one, other, sample = one[valid][first], other[valid][first], block.take(ingress[valid][first]).packets
 
     enough = votes >= _ENOUGH_VOTES
@@ -98,8 +130,12 @@ def _elect(
         untouched = table["routable"] & ~table["translated"] & (table["sides"] == BOTH_SIDES)
         hosts = mix(table["src"][one], table["dst"][one])
         telling |= weak & ~np.isin(hosts, mix(table["src"][untouched], table["dst"][untouched]))
-    same_protocol = table["proto"][one] == table["proto"][other]
-    good = enough | (telling & same_protocol & (keeps_an_end | is_segment(sample)))
+    good = enough | (telling & keeps_an_end) | is_segment(sample)
+    # Only TCP's sequence numbers are telling enough to link flows that share nothing else.
+    good &= (sample["flags"] & TCP_SEGMENT != 0) | np.any(
+        [table[end][one] == table[end][other] for end in _ENDS], axis=0
+    )
+    good &= votes >= _PLAUSIBLE_SHARE * np.bincount(candidate, minlength=len(first))
     good &= votes >= _EXPLAINED_SHARE * np.minimum(distinct[one], distinct[other])
     good &= _best(one, votes) & _best(other, votes)
     return one[good], other[good]
@@ -112,7 +148,7 @@ def _plausible(packets: Records, voters: tuple[Indices, Indices], context: Conte
     gap_ns = packets["time_ns"][egress] - packets["time_ns"][ingress]
     hops = packets["ttl"][ingress].astype(np.int64) - packets["ttl"][egress]
     if (delays.ceiling_ns == NEVER).all():
-        return np.less(np.abs(gap_ns - context.offset_ns), 30 * LONGEST_BASE_DELAY_NS)
+        return np.asarray(np.abs(gap_ns - context.offset_ns) < 30 * LONGEST_BASE_DELAY_NS)
     plausible = np.zeros(len(gap_ns), np.bool_)
     for way, sign in enumerate((1, -1)):
         highest_ns = delays.floor_ns[way] if delays.ceiling_ns[way] == NEVER else delays.ceiling_ns[way]

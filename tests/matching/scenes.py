@@ -1,6 +1,7 @@
 """Traffic through a known path, and what matching makes of its captures."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -51,10 +52,16 @@ class Scene:
         self.arrival_ns, self.size = bursts(count, seed)
         self.departure_ns = serve(self.arrival_ns, self.size)
         self.delays_ns = (self.departure_ns - self.arrival_ns).tolist()
-        self.before, self.after = (
-            records(times_ns, [numbered(first + n, size, ttl=ttl, **header) for n, size in enumerate(self.size)])
-            for times_ns, ttl in ((self.arrival_ns, 64), (self.departure_ns, 64 - hops))
-        )
+        self.before, self.after = map(list, _captures(count, seed, hops, first, **header))
+
+
+@cache
+def _captures(count, seed, hops, first, **header):
+    arrival_ns, size = bursts(count, seed)
+    return [
+        records(times_ns, [numbered(first + n, each, ttl=ttl, **header) for n, each in enumerate(size)])
+        for times_ns, ttl in ((arrival_ns, 64), (serve(arrival_ns, size), 64 - hops))
+    ]
 
 
 @dataclass

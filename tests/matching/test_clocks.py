@@ -1,5 +1,7 @@
 """Timestamps are corrected on evidence, and only then."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ SCENE = Scene(3000)
 QUEUEING_NS = np.subtract(SCENE.delays_ns, min(SCENE.delays_ns))
 
 
+@functools.cache
 def two_way(hops=1):
     there, back = Scene(3000, hops=hops), Scene(3000, seed=1, hops=hops, **BACK)
     return merged(there.before, back.after), merged(there.after, back.before)
@@ -151,4 +154,18 @@ def test_step_and_drift(once, size_ns):
     before, after = two_way()
     seen = once(before, stepped(retimed(after, lambda t: t + t // 20_000), size_ns))
     assert seen.matched.clock.skew_ppm == pytest.approx(50, rel=0.1)
-    assert abs(max(seen.delays_ns()) - max(SCENE.delays_ns)) < 50 * US
+    assert abs(seen.delays_ns()[-1] - SCENE.delays_ns[-1]) < US
+
+
+def test_a_new_route_is_not_a_step(once):
+    there, back = Scene(3000), Scene(3000, seed=1, **BACK)
+    after = merged(stepped(there.after, 30 * MS), back.before)
+    seen = once(merged(there.before, back.after), retimed(after, lambda t: t - 5 * MS))
+    assert seen.counts() == {"packets": 3000}
+    assert seen.delays_ns()[-1] == SCENE.delays_ns[-1] + 30 * MS
+
+
+def test_wandering_clocks_leave_latency_relative(once):
+    before, after = two_way()
+    seen = once(before, retimed(after, lambda t: t + 20 * MS * np.sin(t / 10**8)))
+    assert seen.matched.clock.relative and "wander" in " ".join(each.message for each in seen.matched.warnings)

@@ -101,17 +101,18 @@ def test_identical_packets_at_a_full_buffer(see):
     assert np.abs(np.subtract(seen.delays_ns(), delays_ns)).max() <= 2 * MS
 
 
-def test_identifications_that_wrap(see):
+@pytest.mark.parametrize("late", [(0, 0), (1700, 0), (0, 1700)])
+def test_identifications_that_wrap(see, late):
     """A short snap length leaves only the identification, which comes round again."""
-    arrival_ns, size = bursts(3000)
+    arrival_ns, _ = bursts(3000)
     departure_ns = serve(arrival_ns, np.full(3000, 500))
     before, after = (
         records(times_ns, [udp(bytes(58), ip_id=n % 700 + 1, ttl=ttl) for n in range(3000)])
         for times_ns, ttl in ((arrival_ns, 64), (departure_ns, 63))
     )
-    seen = see(before, after[:900] + after[901:])
-    assert seen.counts() == {"packets": 2999, "lost": 1}
-    assert seen.delays_ns() == np.delete(departure_ns - arrival_ns, 900).tolist()
+    seen = see(before[late[0] :], after[late[1] : 2100] + after[2101:])
+    assert seen.counts() == {"packets": 2999 - sum(late), "lost": 1} | ({"outside": 1700} if any(late) else {})
+    assert seen.delays_ns() == np.delete(departure_ns - arrival_ns, 2100)[sum(late) :].tolist()
 
 
 @pytest.mark.parametrize("first_is_lost", [False, True])
