@@ -25,12 +25,6 @@ class _NoPandas:
             raise ModuleNotFoundError(name=name)
 
 
-class _NoPandas:
-    def find_spec(self, name: str, path: object, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
-
-
 def without_pandas(command: Callable[..., None]) -> Callable[..., None]:
     """Arrow imports pandas, if installed, to make its first array. It asks only once, so we hide pandas for that."""
 
