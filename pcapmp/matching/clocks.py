@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pcapmp.errors import InputError, Notice
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
-from pcapmp.matching.drift import Drift, best_skew, explains, find_drift
+from pcapmp.matching.drift import WILDEST_DRIFT, Drift, best_skew, explains, find_drift
 from pcapmp.matching.feed import Coverage
 from pcapmp.matching.floors import Floor, floors
 from pcapmp.matching.ordering import Rows
@@ -19,6 +19,7 @@ from pcapmp.units import format_duration
 CHUNK_ROWS = 1 << 18
 _MOST_STEPS = 16
 _FALSE_PAIR_SHARE = 0.001
+_FEWEST_WITNESSES = 20
 _FALSE_PAIR_NS = 1_000_000
 
 
@@ -72,6 +73,11 @@ class Synchroniser:
         if mode == "skew":
             drift = find_drift(self._pairs, self._sign_of_flow, self._floors, self._resolution_ns)
             drift = Drift(drift.skew or best_skew(self._floors), True)
+            if abs(drift.skew) > WILDEST_DRIFT:
+                raise InputError(
+                    f"with --clock skew, the delays would have a clock drift by {drift.skew:+.1%}: "
+                    "that is a queue or a step; use --clock auto"
+                )
         elif mode == "auto":
             drift = self._drift()
         if drift.certain and drift.skew:
@@ -107,7 +113,9 @@ class Synchroniser:
             found.append(start + np.flatnonzero(delay_ns <= -self._resolution_ns))
             count += len(found[-1])
             close = delay_ns[found[-1] - start] > -_FALSE_PAIR_NS
-            if close.any() or count > max(1, _FALSE_PAIR_SHARE * len(pairs.time_ns)):
+            if close.any() or count > max(
+                len(pairs.time_ns) >= _FEWEST_WITNESSES, _FALSE_PAIR_SHARE * len(pairs.time_ns)
+            ):
                 return
         rows = np.concatenate(found)
         self.false_pairs.append(pairs.copy_of(rows))

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.matching.floors import Floor, line_under
+from pcapmp.matching.floors import Floor, heights_ns, hull, slope_under
 from pcapmp.matching.ordering import Rows
 
 FASTEST_DRIFT = 1.05e-3  # NTP slews by at most 500 ppm, at either end
+WILDEST_DRIFT = 0.01  # even on request
 _SLOWEST_DRIFT = 5e-9
+_EXACT = 0.003  # of the whole drift
+_MOST_SIZES = 4
 _SAMPLE_ROWS = 1 << 16
 
 
@@ -41,12 +44,12 @@ def find_drift(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor],
 def best_skew(floors: list[Floor]) -> float:
     """The skew that fits best, however weak the evidence."""
     if len(floors) == 1:
-        return floors[0].sign * line_under(floors[0])[0]
+        return floors[0].sign * slope_under(floors[0])
     # The round trip that is left after correction is concave in the skew, and largest at the true one.
     origin_ns = floors[0].time_ns[0]
     curves = [(floor.sign * (floor.time_ns - origin_ns), floor.delay_ns - floor.delay_ns[0]) for floor in floors]
-    low, high = -FASTEST_DRIFT, FASTEST_DRIFT
-    for _ in range(80):
+    low, high = -WILDEST_DRIFT, WILDEST_DRIFT
+    for _ in range(90):
         thirds = (2 * low + high) / 3, (low + 2 * high) / 3
         left, right = (sum((y - skew * x).min() for x, y in curves) for skew in thirds)
         low, high = (thirds[0], high) if left < right else (low, thirds[1])
@@ -68,17 +71,43 @@ def steady_slope(floor: Floor, resolution_ns: int) -> float | None:
     span_ns = int(floor.time_ns[-1] - floor.time_ns[0])
     if len(floor.row) < 8 or not span_ns:
         return None
-    slope, height_ns = line_under(floor)
-    rise_ns = abs(slope) * span_ns
-    if not _SLOWEST_DRIFT <= abs(slope) <= FASTEST_DRIFT or rise_ns < 8 * resolution_ns:
-        return None
-    for share, needed in ((0.003, 4), (0.02, 8), (0.1, max(24, len(floor.row) // 3))):
-        on_line_ns = floor.time_ns[height_ns <= max(share * rise_ns, resolution_ns)]
-        # A stair touches the line at its corners only.
-        eighths = np.unique(8 * ((on_line_ns - floor.time_ns[0]) / (span_ns + 1)) // 1)
-        if len(on_line_ns) >= needed and len(eighths) >= min(needed - 1, 5) and np.ptp(on_line_ns) >= span_ns / 2:
-            return slope
-    return None
+    if _may_drift(slope := slope_under(floor), span_ns, resolution_ns):
+        height_ns = heights_ns(floor, slope)
+        for share, needed in ((_EXACT, 4), (0.02, 8), (0.1, max(24, len(floor.row) // 3))):
+            on_line_ns = floor.time_ns[height_ns <= max(share * abs(slope) * span_ns, resolution_ns)]
+            if len(on_line_ns) >= needed and _is_spread(on_line_ns, span_ns, min(needed - 1, 5)):
+                return slope
+    return _slope_by_size(floor, span_ns, resolution_ns)
+
+
+def _slope_by_size(floor: Floor, span_ns: int, resolution_ns: int) -> float | None:
+    """On a slow link each packet size has a floor of its own. Together they may show what none does alone."""
+    sizes, counts = np.unique(floor.size, return_counts=True)
+    common = np.argsort(-counts)[:_MOST_SIZES]
+    classes = [floor.part(floor.size == size) for size in sizes[common[counts[common] > 1]]]
+
+    def support(slope: float, tolerance_ns: float) -> tuple[int, NDArray[np.int64]]:
+        lines = [each.time_ns[heights_ns(each, slope) <= tolerance_ns] for each in classes]
+        lines = [line for line in lines if len(line) > 1]
+        return sum(len(line) - 1 for line in lines), np.concatenate([floor.time_ns[:0], *lines])
+
+    best, most = None, 3
+    for slope in {slope for each in classes for _, slope in hull(each) if _may_drift(slope, span_ns, resolution_ns)}:
+        tolerance_ns = max(_EXACT * abs(slope) * span_ns, resolution_ns)
+        count, on_lines_ns = support(slope, tolerance_ns)
+        if count > max(most, 2 * support(0.0, tolerance_ns)[0]) and _is_spread(on_lines_ns, span_ns, 4):
+            best, most = slope, count
+    return best
+
+
+def _may_drift(slope: float, span_ns: int, resolution_ns: int) -> bool:
+    return _SLOWEST_DRIFT <= abs(slope) <= FASTEST_DRIFT and abs(slope) * span_ns >= 8 * resolution_ns
+
+
+def _is_spread(time_ns: NDArray[np.int64], span_ns: int, eighths: int) -> bool:
+    """A stair, or a single busy period, touches a line in a few places only."""
+    places = np.unique(np.floor(8 * ((time_ns - time_ns.min()) / (span_ns + 1))))
+    return len(places) >= eighths and bool(np.ptp(time_ns) >= span_ns / 2)
 
 
 def _is_level(floor: Floor, skew: float) -> bool:

@@ -1,5 +1,6 @@
 """The lowest delays along a trace. Queues come and go, but the floor under them moves only with the clocks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,10 @@ class Floor:
     row: Indices
     time_ns: NDArray[np.int64]  # on the ingress clock
     delay_ns: NDArray[np.int64]
+    size: NDArray[np.int32]
+
+    def part(self, which: slice | NDArray[np.bool_]) -> "Floor":
+        return Floor(self.sign, self.row[which], self.time_ns[which], self.delay_ns[which], self.size[which])
 
 
 def floors(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> list[Floor]:
@@ -32,22 +37,31 @@ def floors(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> list[Floor]:
     rows = np.full(lowest_ns.shape, -1)
     _lowest(pairs, sign_of_flow, width, lowest_ns, rows)
     found = [(sign, row[row >= 0], each[row >= 0]) for sign, row, each in zip((1, -1), rows, lowest_ns, strict=True)]
-    return [Floor(sign, row, pairs.time_ns[row], delay_ns) for sign, row, delay_ns in found if len(row)]
+    return [
+        Floor(sign, row, pairs.time_ns[row], delay_ns, pairs.size[row]) for sign, row, delay_ns in found if len(row)
+    ]
 
 
-def line_under(floor: Floor) -> tuple[float, NDArray[np.float64]]:
-    """The slope of the line that stays under the floor and closest to it, and each point's height above that line.
-
-    It is the edge of the lower convex hull that spans the mean time (Moon, Skelly and Towsley's linear programme).
-    """
-    x = (floor.time_ns - floor.time_ns[0]).astype(np.float64)
-    y = (floor.delay_ns - floor.delay_ns.min()).astype(np.float64)
-    corner, slope = int(np.argmin(np.where(x == 0, y, np.inf))), 0.0
-    while x[corner] < x.mean():
-        later = np.flatnonzero(x > x[corner])
+def hull(floor: Floor) -> Iterator[tuple[int, float]]:
+    """The edges of the lower convex hull, in order of time: where each ends, and its slope."""
+    x, y = floor.time_ns - floor.time_ns[0], floor.delay_ns - floor.delay_ns.min()
+    corner = int(y[x == 0].argmin())
+    while len(later := np.flatnonzero(x > x[corner])):
         slopes = (y[later] - y[corner]) / (x[later] - x[corner])
-        corner, slope = int(later[slopes.argmin()]), float(slopes.min())
-    return slope, y - y[corner] - slope * (x - x[corner])
+        corner = int(later[slopes.argmin()])
+        yield corner, float(slopes.min())
+
+
+def slope_under(floor: Floor) -> float:
+    """Of the line that stays under the floor and closest to it: the hull's edge that spans the mean time."""
+    x = floor.time_ns - floor.time_ns[0]
+    return next((slope for corner, slope in hull(floor) if x[corner] >= x.mean()), 0.0)
+
+
+def heights_ns(floor: Floor, slope: float) -> NDArray[np.float64]:
+    """Each point's height above the line of that slope that touches the floor."""
+    height_ns = floor.delay_ns - floor.delay_ns.min() - slope * (floor.time_ns - floor.time_ns[0])
+    return np.asarray(height_ns - height_ns.min())
 
 
 @kernel

@@ -30,14 +30,14 @@ class Round:
         An overdue packet was probably lost, and its partner is a look-alike, unless a clock's step made most so.
         """
         partner = self._partner
-        for tail in (4 * count, 64 * count, len(partner)):
+        for tail, stride in ((4 * count, 1), (len(partner), 17), (len(partner), 1)):
             start = max(len(partner) - tail, len(overdue))
-            rows = start + np.flatnonzero(partner[start:] >= 0)
+            rows = start + stride * np.flatnonzero(partner[start::stride] >= 0)
             fresh = partner[rows] >= len(overdue)
             fresh[~fresh] = ~overdue[partner[rows[~fresh]]]
             if np.count_nonzero(fresh) >= count:
                 break
-        rows = (rows if np.count_nonzero(~fresh) > (len(partner) - start) // 4 else rows[fresh])[-count:]
+        rows = (rows if np.count_nonzero(~fresh) > (len(partner) - start) // (4 * stride) else rows[fresh])[-count:]
         gaps_ns = self._packets["time_ns"][partner[rows]] - self._packets["time_ns"][rows]
         return np.asarray(np.where(self._packets["flow"][rows] & 1, -gaps_ns, gaps_ns))
 

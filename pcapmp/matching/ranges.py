@@ -4,7 +4,7 @@ Both sides are cut at every boundary that either shows. The resulting atoms are 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,10 +101,14 @@ def pair_fragments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) ->
     rows, fragment, side = rows[chosen], fragment[chosen], side[chosen]
     parts = block.take(rows)
     packets = parts.packets
-    origin = np.searchsorted(shared, datagram[chosen]) << _STREAM_BITS
+    number = np.searchsorted(shared, datagram[chosen])
+    origin = number << _STREAM_BITS
+    # A fragment that overtook the first has no ports, and so a conversation of its own.
+    conversation = np.zeros(len(shared), np.int32)
+    conversation[number[side == 0]] = parts.conversation[side == 0]
     start = np.where(fragment, packets["sequence"], 0).astype(np.int64)
     end = np.where(packets["flags"] & MORE_FRAGMENTS, start + np.maximum(packets["payload_bytes"], 1), _DATAGRAM_END)
-    atoms = _pair_atoms(parts, origin + start, origin + end, pair)
+    atoms = _pair_atoms(replace(parts, conversation=conversation[number]), origin + start, origin + end, pair)
 
     first, other = np.flatnonzero(starts(atoms.packet)), atoms.packet[atoms.partner]
     covered = np.logical_and.reduceat(atoms.final, first)

@@ -13,6 +13,7 @@ from pcapmp.matching.ordering import Rows
 _SMALLEST_STEP_NS = 100_000
 _LEVEL = 0.02  # of the step: how flat the floor must be on either side of it
 _SUPPORT = 4
+_LASTING = 10  # times the step: a queue seldom holds one level for so long
 _MISSED_TOUCHES = 8  # how often the old level should have been reached again, had it stayed
 _SLOWEST_BYTE_NS = 8000
 _LONGEST_STALL_NS = 30 * LONGEST_BASE_DELAY_NS
@@ -69,10 +70,11 @@ def _jump(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, way: int, r
             sustained or rise_ns > _LONGEST_STALL_NS
         ):
             # A queue may lift one packet of the old level just to the new one, but hardly three.
-            found.append((len(upper), rise_ns, int(rows[lower[-1]]), int(rows[upper[:3][-1]])))
-    for _, rise_ns, *ends in sorted(found, key=lambda each: -each[0])[:_SUPPORT]:
+            lasting = np.ptp(pairs.time_ns[rows[upper]]) > _LASTING * rise_ns
+            found.append((len(upper), lasting, rise_ns, int(rows[lower[-1]]), int(rows[upper[:3][-1]])))
+    for _, lasting, rise_ns, *ends in sorted(found, key=lambda each: -each[0])[:_SUPPORT]:
         before, after = sorted(ends)
-        if _is_abrupt(pairs.part(before, after + 1), sign_of_flow, floor.sign, way * rise_ns):
+        if _is_abrupt(pairs.part(before, after + 1), sign_of_flow, floor.sign, way * rise_ns, bool(lasting)):
             return Step(before, after, way * floor.sign * rise_ns)
     return None
 
@@ -83,13 +85,16 @@ def _without_drift(floor: Floor, way: int, resolution_ns: int) -> NDArray[np.int
     edge = int(np.diff(to_come_ns, prepend=to_come_ns[0]).argmax())
     edge = edge if way > 0 else len(to_come_ns) - edge
     side = slice(0, edge) if 2 * edge > len(to_come_ns) else slice(edge, None)
-    slope = steady_slope(Floor(floor.sign, floor.row[side], floor.time_ns[side], floor.delay_ns[side]), resolution_ns)
+    slope = steady_slope(floor.part(side), resolution_ns)
     return floor.delay_ns - np.asarray((slope or 0.0) * (floor.time_ns - floor.time_ns[0]), np.int64)
 
 
-def _is_abrupt(zone: Rows, sign_of_flow: NDArray[np.int8], sign: int, rise_ns: int) -> bool:
-    """A queue fills a packet at a time, or unseen during a pause."""
+def _is_abrupt(zone: Rows, sign_of_flow: NDArray[np.int8], sign: int, rise_ns: int, lasting: bool) -> bool:
+    """A queue fills a packet at a time. During a pause it fills or drains unseen, unless the new level is `lasting`."""
     own = sign_of_flow[zone.flow] == sign
     time_ns = zone.time_ns[own]
     change_ns = np.diff(sign * (zone.other_ns[own] - time_ns))
-    return bool((2 * (change_ns + np.diff(time_ns)) >= rise_ns if rise_ns > 0 else 2 * change_ns <= rise_ns).any())
+    pause_ns = np.diff(time_ns)
+    if rise_ns > 0:
+        return bool((2 * (change_ns + pause_ns * lasting) >= rise_ns).any())
+    return bool((2 * (change_ns + pause_ns * (not lasting)) <= rise_ns).any() or -rise_ns > _LONGEST_STALL_NS)

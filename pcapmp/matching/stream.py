@@ -11,7 +11,7 @@ from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS, Delays
 from pcapmp.matching.drift import FASTEST_DRIFT
 from pcapmp.matching.duplicates import WIDE_WINDOW_NS, WINDOW_NS
 from pcapmp.matching.feed import Feed
-from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, opaque
+from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records
 from pcapmp.matching.ledger import Ledger
 from pcapmp.matching.lookalikes import Context
 from pcapmp.matching.pairing import Round
@@ -21,7 +21,7 @@ from pcapmp.workspace import Workspace
 MOST_IN_FLIGHT = 3_000_000
 MOST_MISSING = 1_000_000  # packets that wait though their partner is overdue
 PATIENCE_NS = 60_000_000_000
-ROUND_PACKETS = 30_000  # from each capture
+ROUND_PACKETS = 16_000  # from each capture; a round of this size stays in the cache
 _RECENT_PAIRS = 256
 _STEP_NS = 1_000_000_000
 
@@ -90,8 +90,8 @@ class Matcher:
         needed = self._count + len(packets)
         if needed > len(self._pool):
             old, self._pool = self._pool, self._workspace.array(needed + needed // 2, PACKET)
-            opaque(self._pool)[: self._count] = opaque(old)[: self._count]
-        opaque(self._pool)[self._count : needed] = opaque(packets)
+            self._pool[: self._count].view(np.uint8)[:] = old[: self._count].view(np.uint8)
+        self._pool[self._count : needed].view(np.uint8)[:] = packets.view(np.uint8)
         self._count = needed
 
     def _match(self, carried: int) -> None:

@@ -88,6 +88,17 @@ def test_drift_with_two_directions(see, hops):
     assert np.abs(np.subtract(seen.delays_ns(), SCENE.delays_ns)).max() < 10
 
 
+def test_drift_where_each_size_has_its_own_floor(once):
+    size = np.repeat([100, 1400, 700, 700, 1400, 1400, 700, 1400], 3)
+    arrival_ns = np.arange(24) * 100 * MS
+    departure_ns = serve(arrival_ns, size) + arrival_ns // 10_000
+    captures = [
+        records(times_ns, [numbered(n, size[n], ttl=ttl) for n in range(24)])
+        for times_ns, ttl in ((arrival_ns, 64), (departure_ns + 60 * S, 63))
+    ]
+    assert once(*captures).matched.clock.skew_ppm == pytest.approx(100, rel=0.01)
+
+
 def test_drift_under_noise(once):
     rng = np.random.default_rng(0)
     arrival_ns = np.cumsum(rng.exponential(5 * MS, 3000)).astype(np.int64)
@@ -111,6 +122,12 @@ def test_skew_on_request(once):
     captures = steady(arrival_ns, arrival_ns + 5 * MS + arrival_ns // 10_000)
     assert "--clock skew" in once(*captures).matched.warnings[0].message
     assert once(*captures, clock="skew").matched.clock.skew_ppm == pytest.approx(100, rel=0.001)
+
+
+def test_skew_on_request_has_a_limit(once):
+    arrival_ns = np.arange(300) * MS
+    with pytest.raises(InputError, match="that is a queue"):
+        once(*steady(arrival_ns, 2 * arrival_ns + MS), clock="skew")
 
 
 def test_a_queue_that_fills_and_stays_is_not_a_step(once):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pcapmp.capture.records import PACKET
 from pcapmp.matching.alignment import KIND, Queue, align
-from pcapmp.matching.floors import Floor, floors, line_under
+from pcapmp.matching.floors import Floor, floors, heights_ns, slope_under
 from pcapmp.matching.identity import ALONE, REPEATED, identities, join
 from pcapmp.matching.kinds import gather, number_kinds
 from pcapmp.matching.ordering import Rows, arrange, sort_by_time
@@ -113,7 +113,8 @@ def test_floors(tuples):
 @given(st.dictionaries(st.integers(0, 50), st.integers(0, 50), min_size=2))
 def test_line_under(points):
     x, y = (np.array(column) for column in zip(*sorted(points.items()), strict=True))
-    _, height = line_under(Floor(1, x, x, y))
+    floor = Floor(1, x, x, y, x)
+    height = heights_ns(floor, slope_under(floor))
     slopes = [(y[j] - y[i]) / (x[j] - x[i]) for i, j in itertools.combinations(range(len(x)), 2)]
     assert height.min() > -1e-9
     assert height.sum() <= min((y - s * x - (y - s * x).min()).sum() for s in slopes) + 1e-6
