@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from pcapmp.errors import InputError
 from pcapmp.options import Progress
+from pcapmp.reserve import RESERVE
 
 MEMORY_BYTES = 600 << 20
 _NEVER_SPILLED_BYTES = 1 << 20
@@ -41,8 +42,13 @@ class Workspace:
             if in_memory:
                 self._free_bytes -= size_bytes
         if not in_memory:
+            RESERVE.release()
             return self._spill(count, np.dtype(dtype))
-        array = np.empty(count, dtype)
+        if piece := RESERVE.take(size_bytes):
+            array = np.ndarray(count, dtype, piece.mapping, piece.start)
+            weakref.finalize(array, piece.release).atexit = False
+        else:
+            array = np.empty(count, dtype)
         weakref.finalize(array, self._release, size_bytes)
         return array
 

@@ -74,7 +74,7 @@ def build_app() -> typer.Typer:
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name, epilog=_epilog(getattr(module, "EXAMPLES", ())))
         else:
-            app.command(name, epilog=_epilog(module.EXAMPLES))(process.without_pandas(module.command))
+            app.command(name, epilog=_epilog(module.EXAMPLES))(process.with_preparations(module.command))
     return app
 
 
