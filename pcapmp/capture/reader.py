@@ -13,6 +13,7 @@ from pcapmp.capture.flows import FlowTable
 from pcapmp.capture.frames import BATCH_FRAMES, FRAME
 from pcapmp.capture.interfaces import Interface as Interface
 from pcapmp.capture.records import DIGEST_BYTES, PACKET
+from pcapmp.capture.rotation import Span, holes
 from pcapmp.capture.sources import Part, find_parts
 from pcapmp.capture.tally import Tally
 from pcapmp.errors import InputError, Notice
@@ -146,11 +147,15 @@ class Capture:
 
     def _read(self, most_bytes: int | None) -> Batches:
         self.bytes_read = 0
+        spans = []
         for part in self._parts:
             with part.blamed():
                 yield from self._read_part(part, most_bytes)
             if most_bytes is not None and self.bytes_read >= most_bytes:
                 return
+            if part.first_ns and self.tally.last_ns is not None:
+                spans.append(Span(part.name, part.first_ns, self.tally.last_ns))
+        self.tally.holes += holes(spans, [part.name for part in self._parts if not part.first_ns])
 
     def _read_part(self, part: Part, most_bytes: int | None) -> Batches:
         tally, bytes_before, latest_ns = self.tally, self.bytes_read, self.tally.last_ns

@@ -44,6 +44,7 @@ class Part:
         self.size: int | None = None
         self.pipe: Replayable | None = None
         self.format = ""
+        self.first_ns = 0  # known for the files of a set that have packets
         self._file: Any = None
         self._stored: Peekable | None = None
         with self.blamed():
@@ -106,20 +107,21 @@ def find_parts(source: str) -> tuple[list[Part], list[Notice]]:
     else:
         return [Part(source)], []
 
-    starts: list[tuple[int, Part]] = []
+    parts: list[Part] = []
     strangers: list[str] = []
     for path in sorted((path for path in paths if not Path(path).is_dir()), key=_natural_order):
         part = Part(path) if Path(path).is_file() or Path(path).is_symlink() else None
         start_ns = _first_time_ns(part) if part and not part.pipe else None
         if part and start_ns is not None:
-            starts.append((start_ns, part))
+            part.first_ns = start_ns
+            parts.append(part)
         else:
             strangers.append(part.name if part else path)
-    if not starts:
+    if not parts:
         raise InputError(f"{source}: no pcap or pcapng file {'among these' if paths else 'is there'}")
     listed = ", ".join(strangers[:3]) + (f" and {len(strangers) - 3:,} more" if len(strangers) > 3 else "")
     warnings = [Notice("skipped", f"Left out, as empty or not a capture: {listed}.")] if strangers else []
-    return [part for _, part in sorted(starts, key=lambda start: start[0])], warnings
+    return sorted(parts, key=lambda part: part.first_ns), warnings
 
 
 def _natural_order(path: str) -> list[tuple[int, str]]:

@@ -23,6 +23,7 @@ class Tally:
     unknown_links: set[int] = field(default_factory=set)
     truncations: list[str] = field(default_factory=list)
     overlaps: list[str] = field(default_factory=list)
+    holes: list[str] = field(default_factory=list)
 
     def cover(self, *times_ns: int) -> None:
         """Widens the span of time."""
@@ -38,6 +39,9 @@ class Tally:
         if self.overlaps:
             advice = "A set should hold the consecutive files of one capture point"
             found.append(Notice("overlap", f"{_first_of(self.overlaps)}. {advice}."))
+        if self.holes:
+            effect = "If a file is missing there, its packets show as lost or unexpected"
+            found.append(Notice("gap", f"{name}: {_first_of(self.holes)}. {effect}."))
         if self.dropped:
             effect = "They may show as lost or unexpected, though the network carried them"
             found.append(Notice("dropped", f"{name}: the capture itself dropped {_packets(self.dropped)}. {effect}."))

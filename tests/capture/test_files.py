@@ -206,6 +206,30 @@ def test_a_rotated_set_is_ordered_by_time(tmp_path, pattern):
     assert (times(found), found.codes, len(found.capture.interfaces)) == (TIMES, ["skipped"], 1)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda n: f"out.pcap{n or ''}",
+        lambda n: f"eth0_{n + 1:05}_20240101{n:02}0000.pcapng",
+        lambda n: f"ring{(n + 5) % 12:02}",
+        lambda n: f"{1200 + 5 * n}.pcap",
+    ],
+)
+@pytest.mark.parametrize("missing", [None, 1, 10])
+def test_a_file_missing_from_a_set(tmp_path, name, missing):
+    for number in set(range(12)) - {missing}:
+        records = [(EPOCH_NS + (10 * number + n) * 10**9, FRAME) for n in range(9)]
+        (tmp_path / name(number)).write_bytes(pcap(records))
+    assert read(tmp_path).codes == ["gap"] * (missing is not None)
+
+
+def test_a_silence_is_no_missing_file(tmp_path):
+    for number, start_s in enumerate([0, 2, 60, None, 200]):
+        records = [] if start_s is None else [(EPOCH_NS + (start_s + n) * 10**9, FRAME) for n in range(2)]
+        (tmp_path / f"out{number}").write_bytes(pcap(records))
+    assert read(tmp_path).codes == []
+
+
 def test_files_of_the_same_time_are_no_rotated_set(tmp_path):
     for name in "ingress", "egress":
         (tmp_path / name).write_bytes(pcap([(EPOCH_NS, FRAME), (EPOCH_NS + 5 * 10**9, FRAME)]))
