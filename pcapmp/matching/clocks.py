@@ -11,7 +11,7 @@ from pcapmp.matching.drift import WILDEST_DRIFT, Drift, best_skew, explains, fin
 from pcapmp.matching.feed import Coverage
 from pcapmp.matching.floors import Floor, floors
 from pcapmp.matching.ordering import Rows
-from pcapmp.matching.steps import Step, find_step
+from pcapmp.matching.steps import Step, find_step, suspect_step
 from pcapmp.matching.traces import Clock
 from pcapmp.options import ClockMode
 from pcapmp.units import format_duration
@@ -68,7 +68,7 @@ class Synchroniser:
                     "the clocks differ; use --clock auto"
                 )
             return
-        self._mend_steps()
+        doubtful = self._mend_steps()
         drift = Drift()
         if mode == "skew":
             drift = find_drift(self._pairs, self._sign_of_flow, self._floors, self._resolution_ns)
@@ -82,6 +82,11 @@ class Synchroniser:
             drift = self._drift()
         if drift.certain and drift.skew:
             self._take_off_skew(drift.skew)
+        if doubtful := doubtful or suspect_step(self._pairs, self._sign_of_flow, self._floors, self._resolution_ns):
+            self._warn(
+                f"the lowest delay jumps by {self._describe(doubtful)}: either a clock was set or the path changed; "
+                "the jump was not corrected (--window shows each part)"
+            )
         if self._impossible() or mode != "auto" or self.correction.skew or self.correction.steps:
             self._take_off_offset()
         elif drift.skew:
@@ -122,22 +127,19 @@ class Synchroniser:
         pairs.flow[rows] = -1
         self._refresh()
 
-    def _mend_steps(self) -> None:
+    def _describe(self, step: Step) -> str:
+        when = format_duration(int(self._pairs.time_ns[step.before] - self._pairs.time_ns[0]))
+        return f"{format_duration(abs(step.size_ns))} about {when} into the trace"
+
+    def _mend_steps(self) -> Step | None:
+        """Takes off the steps that are certain. Gives one that is not, if any."""
         for _ in range(_MOST_STEPS):
             step = find_step(self._pairs, self._sign_of_flow, self._floors, self._resolution_ns)
-            if step is None:
-                return
-            when = format_duration(int(self._pairs.time_ns[step.before] - self._pairs.time_ns[0]))
-            size = format_duration(abs(step.size_ns))
-            if not step.certain:
-                self._warn(
-                    f"the lowest delay jumps by {size} about {when} into the trace: either a clock was set or the "
-                    "path changed; nothing was corrected (--window shows each part)"
-                )
-                return
+            if step is None or not step.certain:
+                return step
             count = self._take_off_step(step)
             self._warn(
-                f"a clock was set by {size} about {when} into the trace; this was corrected, "
+                f"a clock was set by {self._describe(step)}; this was corrected, "
                 f"and {count:,} packets around the step count as outside"
             )
         raise InputError(f"a clock was set more than {_MOST_STEPS - 1} times during the captures; take them again")

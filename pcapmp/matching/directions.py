@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.matching.conversations import NEVER, replies
-from pcapmp.matching.identity import Mask, Records
+from pcapmp.matching.identity import Indices, Mask, Records, mix
 
 # No path on Earth, or through a geostationary satellite, takes this long when it is idle.
 LONGEST_BASE_DELAY_NS = 2_000_000_000
 _CLOCK_DOUBT_NS = 1_000_000
+_FEWEST_FOR_A_BAND = 8
 
 
 def reversed_conversations(table: Records, trust_clocks: bool) -> Mask:
@@ -18,7 +19,7 @@ def reversed_conversations(table: Records, trust_clocks: bool) -> Mask:
     paired = table["pairs"] > 0
     sign = np.sign(table["ttl_votes"])
     mean_ns = table["gap_sum_ns"] / np.maximum(table["pairs"], 1)
-    reply = replies(table)
+    reply = _opposites(table)
 
     # A conversation and its replies go opposite ways, so their order settles it whatever the clocks' offset.
     answered = paired & (sign == 0) & (reply >= 0) & paired[reply]
@@ -28,6 +29,29 @@ def reversed_conversations(table: Records, trust_clocks: bool) -> Mask:
     if (open_ := paired & (sign == 0)).any():
         sign[open_] = np.where(mean_ns[open_] < _divide_ns(table, sign, trust_clocks), -1, 1)
     return np.asarray(sign < 0)
+
+
+def _opposites(table: Records) -> Indices:
+    """Each conversation's replies; failing those, another between the same hosts the other way; else -1."""
+    reply = replies(table)
+    paired = np.flatnonzero(table["pairs"] > 0)
+    rows = paired[(table["ttl_votes"][paired] == 0) & (reply[paired] < 0)]
+    if len(rows):
+        hosts, wanted = mix(table["src"][paired], table["dst"][paired]), mix(table["dst"][rows], table["src"][rows])
+        order = np.argsort(hosts)
+        found = order[np.searchsorted(hosts[order], wanted).clip(max=len(order) - 1)]
+        exists = (hosts[found] == wanted) & (table["src"][rows] != table["dst"][rows])
+        reply[rows[exists]] = paired[found[exists]]
+    return reply
+
+
+def may_oppose(table: Records, reverse: Mask) -> bool:
+    """Whether conversations that were all taken as forward, for want of evidence, fall into two bands of gaps."""
+    rows = table[table["pairs"] >= _FEWEST_FOR_A_BAND]
+    if len(rows) < 2 or reverse.any() or rows["ttl_votes"].any():
+        return False
+    quickest, slowest = rows[rows["gap_max_ns"].argmin()], rows[rows["gap_min_ns"].argmax()]
+    return bool(quickest["gap_max_ns"] < slowest["gap_min_ns"] and quickest["src"] != slowest["src"])
 
 
 def with_unpaired(table: Records, reverse: Mask) -> Mask:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from pcapmp.matching.floors import Floor, heights_ns, hull, slope_under
 from pcapmp.matching.ordering import Rows
+from pcapmp.matching.rests import after_rests
 
 FASTEST_DRIFT = 1.05e-3  # NTP slews by at most 500 ppm, at either end
 WILDEST_DRIFT = 0.01  # even on request
@@ -26,7 +27,11 @@ class Drift:
 
 def find_drift(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int) -> Drift:
     """A steady drift moves the floor along a straight line, and the two directions' floors opposite ways."""
-    lines = [(floor, line) for floor in floors if (line := steady_slope(floor, resolution_ns)) is not None]
+    lines = [
+        (floor, line)
+        for floor in floors
+        if (line := steady_slope(floor, resolution_ns) or _slope_at_rest(pairs, sign_of_flow, floor, resolution_ns))
+    ]
     if not lines:
         return Drift()
     skews = [floor.sign * slope for floor, slope in lines]
@@ -38,7 +43,8 @@ def find_drift(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor],
         # The other direction must not show a level floor where this one calls for a slope.
         if other is not floor and _is_level(other, abs(skew)):
             return Drift()
-    return Drift(skew, not _could_be_queue(pairs, sign_of_flow, floor, resolution_ns))
+    rests = _slope_at_rest(pairs, sign_of_flow, floor, resolution_ns) is not None
+    return Drift(skew, rests or not _could_be_queue(pairs, sign_of_flow, floor, resolution_ns))
 
 
 def best_skew(floors: list[Floor]) -> float:
@@ -98,6 +104,21 @@ def _slope_by_size(floor: Floor, span_ns: int, resolution_ns: int) -> float | No
         if count > max(most, 2 * support(0.0, tolerance_ns)[0]) and _is_spread(on_lines_ns, span_ns, 4):
             best, most = slope, count
     return best
+
+
+def _slope_at_rest(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, resolution_ns: int) -> float | None:
+    """A few packets are enough if they are all that met an idle path, and every one lies on the line."""
+    span_ns = int(floor.time_ns[-1] - floor.time_ns[0])
+    for rested in after_rests(pairs, sign_of_flow, floor):
+        slope = slope_under(rested)
+        tolerance_ns = max(_EXACT * abs(slope) * span_ns, 2 * resolution_ns)
+        if (
+            _may_drift(slope, span_ns // 8, resolution_ns)
+            and heights_ns(rested, slope).max() <= tolerance_ns
+            and _is_spread(rested.time_ns, span_ns, 3)
+        ):
+            return slope
+    return None
 
 
 def _may_drift(slope: float, span_ns: int, resolution_ns: int) -> bool:

@@ -9,6 +9,7 @@ from pcapmp.matching.ledger import Block
 WINDOW_NS = 1_000_000
 WIDE_WINDOW_NS = 10_000_000  # where an IP identification shows that the sender did not repeat itself
 _MOST_COPIES = 4
+_CLOSER = 4
 _MIRRORED_SHARE = 0.4
 _FEWEST_MIRRORED = 8
 
@@ -28,7 +29,14 @@ def find_copies(block: Block, keys: Keys, repeated: Indices) -> tuple[Indices, I
     numbered = few & (block.packets["ip_id"][rows] != 0)
 
     window_ns = np.where(numbered & (here > there), WIDE_WINDOW_NS, WINDOW_NS)
-    leads = starts(place) | (np.diff(time_ns, prepend=time_ns[0]) > window_ns)
+    gap_ns = np.diff(time_ns, prepend=time_ns[0])
+    leads = starts(place) | (gap_ns > window_ns)
+    if (crowded := ~few & (2 * here >= 3 * there)).any():
+        # Identical packets may follow each other well within the window. A copy follows far more closely still.
+        run = np.cumsum(leads) - 1
+        around_ns = np.minimum(*(np.roll(np.where(starts(place), WINDOW_NS, gap_ns), shift) for shift in (1, -1)))
+        crowded &= np.bincount(place, np.bincount(run)[run] > _MOST_COPIES)[place] > 0
+        leads |= crowded & (_CLOSER * gap_ns >= around_ns)
     run = np.cumsum(leads) - 1
     close = ~leads & (np.bincount(run)[run] <= _MOST_COPIES)
     if not close.any():

@@ -9,18 +9,25 @@ from pcapmp.compiled import kernel
 from pcapmp.errors import Notice
 from pcapmp.matching.clocks import CHUNK_ROWS, Correction, Synchroniser
 from pcapmp.matching.conversations import BOTH_SIDES, replies
-from pcapmp.matching.directions import reversed_conversations, with_unpaired
+from pcapmp.matching.directions import may_oppose, reversed_conversations, with_unpaired
 from pcapmp.matching.feed import Coverage
 from pcapmp.matching.grouping import ENTERED, Packets
 from pcapmp.matching.identity import Mask, Records, concatenate, take
 from pcapmp.matching.ledger import Ledger
 from pcapmp.matching.ordering import Rows, sort_by_time
+from pcapmp.matching.silences import Silences
 from pcapmp.matching.traces import DUPLICATE, LOST, OUTSIDE, UNEXPECTED, Clock
 from pcapmp.options import ClockMode
 from pcapmp.workspace import Workspace
 
 # What the ledger notes of a stray, besides 0 for nothing. The last is the egress half of a false pair.
 _COPY, _AT_STEP, _AT_EGRESS = 1, 2, -1
+
+_DIRECTION_DOUBT = Notice(
+    "direction",
+    "some flows are always quicker than others from other hosts and may run the opposite way, which nothing shows "
+    "where the clocks differ and no TTL changes; all count as forward, so capture one direction at a time if they do",
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     for start in range(0, len(strays.time_ns), CHUNK_ROWS):
         part = strays.part(start, start + CHUNK_ROWS)
         judge.rule(part, conversation[part.flow])
+    doubts = [_DIRECTION_DOUBT] if synchroniser.correction.relative and may_oppose(table, reverse) else []
     return Outcome(
         Packets(pairs, strays, sign_of_flow < 0, ~real, coverage.resolution_ns),
         flows,
@@ -70,7 +78,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
         judge.fates,
         judge.unanswered,
         judge.local,
-        synchroniser.correction.warnings,
+        [*synchroniser.correction.warnings, *doubts, *judge.silences.notices(len(pairs.time_ns))],
     )
 
 
@@ -113,6 +121,7 @@ class _Judge:
     ) -> None:
         self.fates = np.zeros(4, np.int64)
         self.unanswered = self.local = 0
+        self.silences = Silences()
         self._table, self._reverse, self._local, self._correction = table, reverse, local, correction
         self._first_ns, self._last_ns = (
             np.array([ingress_ns, correction.apply(np.array([egress_ns]), stepped)[0]])
@@ -142,6 +151,12 @@ class _Judge:
         self.fates += np.bincount(fate[~local], minlength=4)
         self.unanswered += int(np.count_nonzero((fate == LOST) & ~paired & ~local))
         self.local += int(np.count_nonzero(local))
+        if len(rows := np.flatnonzero((fate == OUTSIDE) & paired & (note == 0))):
+            in_flight_ns = self._longest_ns[way[rows]]
+            before_ns = (first_ns - time_ns)[rows] - in_flight_ns * entered[rows]
+            after_ns = (time_ns - last_ns)[rows] - in_flight_ns * ~entered[rows]
+            for end, beyond_ns in enumerate((before_ns, after_ns)):
+                self.silences.add(end, side[rows], entered[rows], beyond_ns)
         strays.time_ns[:], strays.other_ns[:] = time_ns, fate + ENTERED * entered
         strays.flow[local] = -1
 

@@ -13,6 +13,7 @@ from pcapmp.matching.kinds import gather, number_kinds
 from pcapmp.matching.ledger import Block, Ledger
 
 _SAMPLE = 64
+_PAUSE = 4  # times the usual spacing of the departures
 
 
 @dataclass(frozen=True)
@@ -120,19 +121,37 @@ def _guess(
         return (0, 0), int(in_turn_ns.min()), NEVER
 
     # Without a queue, the departures repeat the rhythm of the arrivals at one delay.
-    skipped = int(np.searchsorted(departure_ns, arrival_ns[0] + possible_ns))
-    sample_ns = departure_ns[skipped : skipped + _SAMPLE]
-    if len(sample_ns) >= 8 and len(arrival_ns) >= 8:
-        newest = int(np.searchsorted(arrival_ns, sample_ns[0] - possible_ns, side="right"))
-        candidates_ns = sample_ns[0] - arrival_ns[np.union1d([0], np.arange(max(newest - _SAMPLE, 0), newest))]
-        sent_ns = sample_ns - candidates_ns[:, None]
-        place = np.searchsorted(arrival_ns, sent_ns).clip(1, len(arrival_ns) - 1)
-        misses_ns = np.minimum(np.abs(sent_ns - arrival_ns[place]), np.abs(sent_ns - arrival_ns[place - 1]))
-        miss_ns = np.median(misses_ns, axis=1)
-        if 20 * miss_ns.min() < np.median(np.diff(arrival_ns[max(newest - 1, 0) :][:_SAMPLE], prepend=arrival_ns[0])):
-            good = miss_ns <= 2 * miss_ns.min() + context.resolution_ns
-            first = in_turn and bool(good[0])
-            delay_ns = int(in_turn_ns.min() if first else candidates_ns[good].min())
-            doubt = (1, int(miss_ns.min()).bit_length(), not first, delay_ns - possible_ns)
-            return doubt, delay_ns, 2 * delay_ns - possible_ns
+    if found := _rhythm(arrival_ns, departure_ns, possible_ns, context.resolution_ns):
+        miss_ns, delays_ns = found
+        first = in_turn and departure_ns[departure_ns >= arrival_ns[0] + possible_ns][0] - arrival_ns[0] in delays_ns
+        delay_ns = int(in_turn_ns.min() if first else delays_ns.min())
+        return (1, miss_ns.bit_length(), not first, delay_ns - possible_ns), delay_ns, 2 * delay_ns - possible_ns
+    # With one, those that follow a pause still do.
+    pause_ns = _PAUSE * np.median(np.diff(departure_ns)) if len(departure_ns) > 1 else 0
+    openers_ns = [time_ns[1:][np.diff(time_ns) > pause_ns] for time_ns in (arrival_ns, departure_ns)]
+    if found := _rhythm(openers_ns[0], openers_ns[1], possible_ns, context.resolution_ns):
+        miss_ns, delays_ns = found
+        first = in_turn and np.abs(delays_ns - in_turn_ns.min()).min() <= pause_ns
+        delay_ns = int(in_turn_ns.min() if first else delays_ns.min())
+        return (1, miss_ns.bit_length(), not first, delay_ns - possible_ns), delay_ns, NEVER
     return ((2, 0), int(in_turn_ns.min()), NEVER) if in_turn else ((3, 0), possible_ns, NEVER)
+
+
+def _rhythm(
+    arrival_ns: NDArray[np.int64], departure_ns: NDArray[np.int64], possible_ns: int, resolution_ns: int
+) -> tuple[int, NDArray[np.int64]] | None:
+    """How closely most departures repeat an arrival at one delay, and the delays at which they do; else None."""
+    if len(arrival_ns) < 8:
+        return None
+    sample_ns = departure_ns[np.searchsorted(departure_ns, arrival_ns[0] + possible_ns) :][:_SAMPLE]
+    if len(sample_ns) < 8:
+        return None
+    newest = int(np.searchsorted(arrival_ns, sample_ns[0] - possible_ns, side="right"))
+    candidates_ns = sample_ns[0] - arrival_ns[np.union1d([0], np.arange(max(newest - _SAMPLE, 0), newest))]
+    sent_ns = sample_ns - candidates_ns[:, None]
+    place = np.searchsorted(arrival_ns, sent_ns).clip(1, len(arrival_ns) - 1)
+    misses_ns = np.minimum(np.abs(sent_ns - arrival_ns[place]), np.abs(sent_ns - arrival_ns[place - 1]))
+    miss_ns = np.median(misses_ns, axis=1)
+    if 20 * miss_ns.min() >= np.median(np.diff(arrival_ns[max(newest - 1, 0) :][:_SAMPLE], prepend=arrival_ns[0])):
+        return None
+    return int(miss_ns.min()), candidates_ns[miss_ns <= 2 * miss_ns.min() + resolution_ns]

@@ -3,7 +3,7 @@
 import contextlib
 from collections import Counter
 
-from pcapmp.errors import InputError
+from pcapmp.errors import InputError, Notice
 from pcapmp.files import StrPath
 from pcapmp.matching.fates import decide
 from pcapmp.matching.feed import Coverage, Feed
@@ -11,7 +11,7 @@ from pcapmp.matching.grouping import group
 from pcapmp.matching.identity import EGRESS, INGRESS, take
 from pcapmp.matching.keys import aggregate_flows, check_keys
 from pcapmp.matching.ledger import Ledger
-from pcapmp.matching.notices import notices
+from pcapmp.matching.notices import notices, rewritten_connections
 from pcapmp.matching.opening import open_points
 from pcapmp.matching.points import Point
 from pcapmp.matching.stream import Matcher
@@ -26,20 +26,20 @@ def match(ingress: StrPath, egress: StrPath | None, options: MatchOptions, works
     check_keys(options)
     with contextlib.ExitStack() as stack:
         points, warnings = open_points(ingress, egress, options, workspace, stack)
-        ledger, coverage, hurried = _pair(points, options, workspace)
+        ledger, coverage, hurried, doubts = _pair(points, options, workspace)
         # Deeper headers in mid-capture leave less of the payload than the head did.
         limit = min(point.capture.payload_limit for point in points)
         if limit < points[0].digest_bytes and ledger.short_strays and not any(point.spool for point in points):
             del ledger
             points[0].digest_bytes = points[1].digest_bytes = limit
-            ledger, coverage, hurried = _pair(points, options, workspace)
+            ledger, coverage, hurried, doubts = _pair(points, options, workspace)
         captures = [point.capture for point in points[: 1 if egress is None else 2]]
         warnings += [warning for capture in captures for warning in capture.warnings]
         skipped = sum((Counter(capture.skipped) for capture in captures), Counter[str]())
     _refuse_without_answer(ledger, points)
 
     outcome = decide(ledger, coverage, options.clock, workspace)
-    warnings += notices(ledger, outcome, hurried)
+    warnings += [*doubts, *notices(ledger, outcome, hurried)]
     read = sum(point.read for point in points[: len(captures)])
     skipped["on other interfaces"] = read - sum(point.kept for point in points)
     skipped["local to one side"] = outcome.local
@@ -48,7 +48,9 @@ def match(ingress: StrPath, egress: StrPath | None, options: MatchOptions, works
     return Matched(groups, traces, unmatched, outcome.clock, dict(+skipped) | filtered, tuple(warnings))
 
 
-def _pair(points: tuple[Point, Point], options: MatchOptions, workspace: Workspace) -> tuple[Ledger, Coverage, bool]:
+def _pair(
+    points: tuple[Point, Point], options: MatchOptions, workspace: Workspace
+) -> tuple[Ledger, Coverage, bool, list[Notice]]:
     workspace.progress("Matching", 0, None)
     found = survey(*points, trust_clocks=options.clock == "sync")
     ledger = Ledger(options.overhead_bytes, workspace)
@@ -62,7 +64,7 @@ def _pair(points: tuple[Point, Point], options: MatchOptions, workspace: Workspa
         max(ingress.resolution_ns, egress.resolution_ns),
         ingress.rewind_ns,
     )
-    return ledger, coverage, matcher.hurried
+    return ledger, coverage, matcher.hurried, found.warnings
 
 
 def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point]) -> None:
@@ -70,9 +72,12 @@ def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point]) -> None:
     paired = take(table, table["pairs"] > 0)
     both = f"{points[0].name} and {points[1].name}"
     if not len(paired):
-        raise InputError(
-            f"{both} have no packet in common: they must see the same traffic at the same time, "
-            "with nothing between them that encrypts it or ends its connections"
+        rule = (
+            "they must see the same traffic at the same time, with nothing between them that encrypts it, "
+            "ends its connections or rewrites TCP's sequence numbers"
         )
+        rewritten = rewritten_connections(ledger)
+        cause = f"unless they were taken at different times, {rewritten}" if rewritten else rule
+        raise InputError(f"{both} have no packet in common: {cause}")
     if not (paired["gap_min_ns"].any() or paired["gap_max_ns"].any() or paired["ttl_votes"].any()):
         raise InputError(f"{both} show every packet at the same instant: they are one capture, given twice")

@@ -2,13 +2,36 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from pcapmp.errors import Notice
+from pcapmp.matching.conversations import BOTH_SIDES
 from pcapmp.matching.fates import Outcome
 from pcapmp.matching.ledger import Ledger
 from pcapmp.matching.stream import MOST_MISSING
 from pcapmp.matching.traces import DUPLICATE, LOST, OUTSIDE, UNEXPECTED
 
 _NOTABLE_SHARE = 0.01
+_TCP = 6
+_FEWEST_SEGMENTS = 3
+_SAMPLE_STRAYS = 1 << 22
+
+
+def rewritten_connections(ledger: Ledger) -> str:
+    """Says so if TCP flows are busy at both points and have no packet in common; else nothing."""
+    table, strays = ledger.conversations.table, ledger.strays.rows
+    suspect = (table["proto"] == _TCP) & (table["sides"] == BOTH_SIDES) & (table["pairs"] == 0)
+    if not suspect.any():
+        return ""
+    flow = strays.flow[:_SAMPLE_STRAYS]
+    flow = flow[flow >= 0]
+    seen = np.bincount(2 * ledger.conversations.of_flows(flow) + (flow & 1), minlength=2 * len(table)).reshape(-1, 2)
+    if not (count := np.count_nonzero(suspect & (seen.min(axis=1) >= _FEWEST_SEGMENTS))):
+        return ""
+    return (
+        f"{count:,} TCP flow{' shows' if count == 1 else 's show'} at both points with other sequence numbers, "
+        "as across a proxy or a firewall that randomises them; turn that off, or measure with UDP"
+    )
 
 
 def notices(ledger: Ledger, outcome: Outcome, hurried: bool) -> Iterator[Notice]:
@@ -49,6 +72,8 @@ def notices(ledger: Ledger, outcome: Outcome, hurried: bool) -> Iterator[Notice]
             f"{outcome.unanswered:,} of the lost packets belong to flows that never came through: they were blocked, "
             "or went another way (--by flow shows them, --where leaves them out)",
         )
+    if rewritten := rewritten_connections(ledger):
+        yield Notice("rewritten", f"{rewritten}. Their packets count as lost and as unexpected")
     if fates[OUTSIDE] > forward + reverse:
         yield Notice(
             "outside",

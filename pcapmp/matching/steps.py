@@ -9,8 +9,11 @@ from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
 from pcapmp.matching.drift import steady_slope
 from pcapmp.matching.floors import Floor
 from pcapmp.matching.ordering import Rows
+from pcapmp.matching.rests import after_rests
 
 _SMALLEST_STEP_NS = 100_000
+_SMALLEST_SUSPECT_NS = 1_000_000
+_OVERTAKEN_PACKETS = 32
 _LEVEL = 0.02  # of the step: how flat the floor must be on either side of it
 _SUPPORT = 4
 _LASTING = 10  # times the step: a queue seldom holds one level for so long
@@ -50,6 +53,50 @@ def find_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], 
     if len(floors) == 2:
         return replace(step, certain=lowest_ns < -rise_ns // 4 or rise_ns > _LONGEST_STALL_NS)
     return replace(step, certain=lowest_ns < 0 <= lowest_ns + rise_ns or rise_ns > LONGEST_BASE_DELAY_NS)
+
+
+def suspect_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int) -> Step | None:
+    """What `find_step` misses where the queue is seldom empty. It is too little to correct anything by."""
+    for floor in floors:
+        for rested in after_rests(pairs, sign_of_flow, floor)[::-1]:
+            if step := _two_levels(rested, floor, resolution_ns):
+                return step
+        if step := _overtaking(pairs, floor):
+            return step
+    return None
+
+
+def _two_levels(rested: Floor, floor: Floor, resolution_ns: int) -> Step | None:
+    """Every packet that met an idle path took one delay up to some moment, and another after it."""
+    delay_ns = rested.delay_ns.copy()
+    delay_ns[1:-1] = np.minimum(delay_ns[1:-1], np.maximum(delay_ns[:-2], delay_ns[2:]))  # a hiccup is no level
+    edge = 1 + int(np.abs(np.diff(delay_ns)).argmax())
+    early_ns, late_ns = delay_ns[:edge], delay_ns[edge:]
+    rise_ns = int(late_ns.min() - early_ns.min())
+    before, after = rested.row[edge - 1 : edge + 1].tolist()
+    raised_ns = floor.delay_ns[floor.row >= after if rise_ns > 0 else floor.row <= before]
+    # Single packets are often slow, as when the first waits for ARP. Then those behind them are quicker again.
+    lasts = len(raised_ns) >= 2 and raised_ns[0] - raised_ns.min() <= abs(rise_ns) // 2
+    level = 10 * max(np.ptp(early_ns), np.ptp(late_ns)) <= abs(rise_ns)
+    # Larger packets take longer, even on an idle path.
+    by_size_ns = abs(np.median(rested.size[edge:]) - np.median(rested.size[:edge])) * _SLOWEST_BYTE_NS
+    if lasts and level and abs(rise_ns) >= max(_SMALLEST_SUSPECT_NS, 8 * resolution_ns, by_size_ns):
+        return Step(before, after, floor.sign * rise_ns)
+    return None
+
+
+def _overtaking(pairs: Rows, floor: Floor) -> Step | None:
+    """A clock that is set back under a queue makes a long run of a flow's packets leave before the run ahead of it."""
+    departure_ns, flow = floor.time_ns + floor.delay_ns * (floor.sign > 0), pairs.flow[floor.row]
+    for point in 1 + np.flatnonzero(np.diff(departure_ns) < -_SMALLEST_SUSPECT_NS):
+        middle_ns = (departure_ns[point - 1] + departure_ns[point]) // 2
+        ahead = np.logical_and.accumulate(departure_ns[point - 1 :: -1] > middle_ns).sum()
+        behind = np.logical_and.accumulate(departure_ns[point:] < middle_ns).sum()
+        runs = floor.row[point - 1] - floor.row[point - ahead], floor.row[point + behind - 1] - floor.row[point]
+        if min(runs) >= _OVERTAKEN_PACKETS and flow[point - 1] == flow[point]:
+            size_ns = floor.sign * int(floor.delay_ns[point] - floor.delay_ns[point - 1])
+            return Step(int(floor.row[point - 1]), int(floor.row[point]), size_ns)
+    return None
 
 
 def _jump(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, way: int, resolution_ns: int) -> Step | None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from pcapmp.errors import Notice
 from pcapmp.matching.conversations import NEVER, names
 from pcapmp.matching.directions import LONGEST_BASE_DELAY_NS
 from pcapmp.matching.identity import Indices, Keys, Records, concatenate, is_fragment, is_segment, marks, mix, take
@@ -20,6 +21,13 @@ _CONVINCING = 16
 _CLOSE_NS = 10_000_000
 _PROBES = 2048
 _MOST_COMPARISONS = 32
+_WRAP_PACKETS = 1 << 21  # how far into each capture the other's start is looked for, where identifications wrap
+_SMOOTHER = 1.25
+_AMBIGUOUS = Notice(
+    "identical",
+    "only the IP identification tells these packets apart, and it comes round again, so with clocks that differ they "
+    "may be paired with the wrong round; keep more payload, or start both captures before the traffic",
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,11 @@ class Survey:
     forward_bytes: int = 0  # less those in reverse, on one clock
     margin_ns: int = 0  # generous for how far a gap lies from the offset
     start_ns: tuple[int, int] = (-NEVER, -NEVER)  # on each side's clock, a time by which both captures ran
+    ambiguous: bool = False  # another offset fits about as well
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return [_AMBIGUOUS] if self.ambiguous else []
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,8 @@ def survey(ingress: Point, egress: Point, trust_clocks: bool) -> Survey:
     with ThreadPoolExecutor(2) as pool:
         heads = list(pool.map(_head, (ingress, egress)))
     found = _search((ingress, egress), heads, trust_clocks)
+    if not trust_clocks and not _is_near(found, heads) and all(map(_rests_on_ip_id, heads)):
+        found = _smoothest((ingress, egress), heads, found)
     ingress_ns, egress_ns = (int(head.packets["time_ns"][:64].min()) for head in heads)
     ingress_start_ns = min(egress_ns - found.offset_ns, found.start_ns[0])
     return replace(found, start_ns=(ingress_start_ns, min(ingress_ns + found.offset_ns, found.start_ns[1])))
@@ -57,8 +72,7 @@ def survey(ingress: Point, egress: Point, trust_clocks: bool) -> Survey:
 def _search(points: tuple[Point, Point], heads: list[Sample], trust_clocks: bool) -> Survey:
     best = compare(*heads)
     firsts_ns, lasts_ns = ([int(head.packets["time_ns"][end]) for head in heads] for end in (0, -1))
-    span_ns = min(lasts_ns[0] - firsts_ns[0], lasts_ns[1] - firsts_ns[1])
-    if best.hits >= _CONVINCING and abs(best.offset_ns) < span_ns // 16:
+    if _is_near(best, heads):
         return best
 
     def meet(side: int, sample: Sample) -> Survey:
@@ -72,7 +86,9 @@ def _search(points: tuple[Point, Point], heads: list[Sample], trust_clocks: bool
         found = meet(early, Sample(take(reached.packets, reached.packets["time_ns"] >= start_ns), reached.flows))
         if found.hits >= _CONVINCING > best.hits:
             return found
-        nearer = found.hits >= _CONVINCING and abs(found.offset_ns) < abs(best.offset_ns) // 4
+        nearer = found.hits >= _CONVINCING and abs(found.offset_ns) < min(
+            abs(best.offset_ns) // 4, LONGEST_BASE_DELAY_NS
+        )
         if nearer and found.roughness_ns <= 2 * best.roughness_ns:
             return found
     for side in (early, 1 - early):
@@ -86,6 +102,57 @@ def _search(points: tuple[Point, Point], heads: list[Sample], trust_clocks: bool
     # If nothing is distinct, captures of the same traffic that do not overlap in time must have different clocks.
     apart = not reached and max(firsts_ns) - lasts_ns[early] > LONGEST_BASE_DELAY_NS
     return Survey(firsts_ns[1] - firsts_ns[0]) if apart and not best.hits and not trust_clocks else best
+
+
+def _is_near(found: Survey, heads: list[Sample]) -> bool:
+    span_ns = min(int(head.packets["time_ns"][-1]) - int(head.packets["time_ns"][0]) for head in heads)
+    return found.hits >= _CONVINCING and abs(found.offset_ns) < span_ns // 16
+
+
+def _rests_on_ip_id(head: Sample) -> bool:
+    packets = head.packets
+    return bool(
+        not head.whole and packets["ip_id"].any() and 4 * number_kinds(mix(packets["digest"])).max() < len(packets)
+    )
+
+
+def _smoothest(points: tuple[Point, Point], heads: list[Sample], found: Survey) -> Survey:
+    """Each round of identifications matches at an offset of its own. At the true one, departures follow arrivals."""
+    count = min(BATCH_PACKETS // 4, *(len(head.packets) for head in heads))
+    rounds: list[Survey] = []
+    for side, point in enumerate(points):
+        probe = Sample(heads[1 - side].packets[:count], heads[1 - side].flows)
+        with contextlib.closing(_windows(point, count)) as windows:
+            for window in itertools.islice(windows, _WRAP_PACKETS // (3 * count)):
+                rounds.append(compare(probe, window) if side else compare(window, probe))
+    most = max(each.hits for each in rounds)
+    rounds = sorted((each for each in rounds if 4 * each.hits >= 3 * most), key=lambda each: each.roughness_ns)
+    if most < _CONVINCING:
+        return found
+
+    def is_apart(one: Survey, other: Survey) -> bool:
+        return abs(one.offset_ns - other.offset_ns) > span_ns
+
+    span_ns = 2 * int(np.ptp(heads[0].packets["time_ns"][:count]))
+    best = rounds[0]
+    rivals = [each for each in rounds if is_apart(each, best) and each.roughness_ns <= _SMOOTHER * best.roughness_ns]
+    if rivals:
+        return replace(
+            found if found.hits >= _CONVINCING else best, ambiguous=abs(found.offset_ns) > LONGEST_BASE_DELAY_NS
+        )
+    return best if is_apart(best, found) or found.hits < _CONVINCING else found
+
+
+def _windows(point: Point, count: int) -> Generator[Sample, None, None]:
+    """Stretches of four times `count` packets. They overlap, so that any `count` in a row lie within one."""
+    waiting = concatenate([])
+    with contextlib.closing(point.batches()) as batches:
+        for batch in batches:
+            waiting = concatenate([waiting, batch])
+            while len(waiting) >= 4 * count:
+                yield Sample(waiting[: 4 * count], point.capture.flows)
+                waiting = waiting[3 * count :]
+    yield Sample(waiting, point.capture.flows)
 
 
 def compare(ingress: Sample, egress: Sample) -> Survey:

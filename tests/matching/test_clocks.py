@@ -99,6 +99,47 @@ def test_drift_where_each_size_has_its_own_floor(once):
     assert once(*captures).matched.clock.skew_ppm == pytest.approx(100, rel=0.01)
 
 
+def busy(change):
+    """Four long bursts of mixed sizes, so that just four packets meet an empty queue."""
+    size = np.random.default_rng(0).choice([100, 400, 1000], 2000)
+    size[::500] = 100, 1000, 400, 700
+    arrival_ns = np.arange(2000) * 50 * US + np.repeat([0, 330, 570, 910], 500) * MS
+    departure_ns = serve(arrival_ns, size)
+    before, after = (
+        records(times_ns, [numbered(n, size[n], ttl=ttl) for n in range(2000)])
+        for times_ns, ttl in ((arrival_ns, 64), (departure_ns, 63))
+    )
+    return before, retimed(after, change)
+
+
+def test_a_busy_trace_on_one_clock(once):
+    assert not once(*busy(lambda t: t)).codes
+
+
+@pytest.mark.parametrize("ppm", [-100, 100])
+def test_drift_in_a_busy_trace(once, ppm):
+    clock = once(*busy(lambda t: t + t * ppm // 10**6)).matched.clock
+    assert clock.skew_ppm == pytest.approx(ppm, rel=0.01)
+
+
+@pytest.mark.parametrize(("at_ms", "size_ms"), [(100, 20), (450, 20), (450, 500), (800, -30), (1100, -50)])
+def test_step_in_a_busy_trace_is_reported(once, at_ms, size_ms):
+    seen = once(*busy(lambda t: t + size_ms * MS * (t > at_ms * MS)))
+    assert "a clock was set" in seen.matched.warnings[0].message
+
+
+def test_flows_between_the_same_hosts_show_their_directions(once):
+    there, back = Scene(3000, hops=0), Scene(3000, seed=1, hops=0, **BACK | {"src_port": 5004})
+    seen = once(merged(there.before, back.after), retimed(merged(there.after, back.before), lambda t: t + 37 * S))
+    assert seen.delays_ns() == there.delays_ns and seen.delays_ns(direction="reverse") == back.delays_ns
+
+
+def test_directions_that_nothing_shows_are_reported(once):
+    there, back = Scene(3000, hops=0), Scene(3000, seed=1, hops=0, src="10.0.0.1", dst="10.0.0.2")
+    seen = once(merged(there.before, back.after), retimed(merged(there.after, back.before), lambda t: t + 37 * S))
+    assert seen.codes == {"clock", "direction"}
+
+
 def test_drift_under_noise(once):
     rng = np.random.default_rng(0)
     arrival_ns = np.cumsum(rng.exponential(5 * MS, 3000)).astype(np.int64)

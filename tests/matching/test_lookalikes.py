@@ -115,6 +115,41 @@ def test_identifications_that_wrap(see, late):
     assert seen.delays_ns() == np.delete(departure_ns - arrival_ns, 2100)[sum(late) :].tolist()
 
 
+@pytest.mark.parametrize("late", [(0, 0), (1700, 0), (0, 1700)])
+def test_identifications_that_wrap_on_different_clocks(once, small_rounds, late):
+    arrival_ns = np.cumsum(np.random.default_rng(0).exponential(MS, 3000)).astype(np.int64)
+    before, after = (
+        records(times_ns, [udp(bytes(58), ip_id=n % 350 + 1, ttl=ttl) for n in range(3000)])
+        for times_ns, ttl in ((arrival_ns, 64), (serve(arrival_ns, np.full(3000, 500)) + 3600 * 10**9, 63))
+    )
+    seen = once(before[late[0] :], after[late[1] :])
+    delays_ns = (serve(arrival_ns, np.full(3000, 500)) - arrival_ns)[sum(late) :]
+    assert seen.delays_ns() == (delays_ns - delays_ns.min()).tolist()
+
+
+def queued_lookalikes():
+    arrival_ns, _ = bursts(1200)
+    departure_ns = serve(arrival_ns, np.full(1200, 500))
+    captures = [
+        records(times_ns, [udp(bytes(58), ttl=ttl, **V6)] * 1200)
+        for times_ns, ttl in ((arrival_ns, 64), (departure_ns, 63))
+    ]
+    return captures, (departure_ns - arrival_ns).tolist()
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_mirror_copies_of_identical_packets(once, side):
+    captures, delays_ns = queued_lookalikes()
+    captures[side] = sorted(captures[side] + [(time_ns + 2000, frame) for time_ns, frame in captures[side]])
+    seen = once(*captures)
+    assert seen.counts() == {"packets": 1200, "duplicates": 1200} and seen.delays_ns() == delays_ns
+
+
+def test_identical_packets_that_queue_and_a_late_egress_capture(once):
+    (before, after), delays_ns = queued_lookalikes()
+    assert once(before, after[300:]).delays_ns()[-700:] == delays_ns[-700:]
+
+
 @pytest.mark.parametrize("first_is_lost", [False, True])
 def test_retransmissions_without_identification(see, first_is_lost):
     numbers = np.arange(1000)

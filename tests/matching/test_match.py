@@ -65,6 +65,27 @@ def test_captures_start_and_stop_at_different_times(see, before, after, offset_n
     assert seen.counts() == {"packets": shared, "outside": before[1] - before[0] + after[1] - after[0] - 2 * shared}
 
 
+@pytest.mark.parametrize(("kept", "words"), [(slice(0, 1400), "stopped forwarding"), (slice(200, None), "not yet")])
+def test_a_path_that_may_have_been_down_is_reported(see, kept, words):
+    (warning,) = see(SCENE.before, SCENE.after[kept]).matched.warnings
+    assert warning.code == "silence" and words in warning.message
+
+
+def test_packets_that_still_leave_show_that_the_capture_stopped(see):
+    back = Scene(seed=1, **BACK)
+    assert not see(merged(SCENE.before, back.after), merged(SCENE.after, back.before)[:2400]).codes
+
+
+def test_rewritten_sequence_numbers_are_named(once):
+    before, after = (
+        records(np.arange(50) * MS + delay_ns, [tcp(bytes(100), first + 100 * n, ip_id=n) for n in range(50)])
+        for first, delay_ns in ((1000, 0), (987_654, MS))
+    )
+    with pytest.raises(InputError, match="1 TCP flow shows at both points with other sequence numbers"):
+        once(before, after)
+    assert "rewritten" in once(merged(before, SCENE.before), merged(after, SCENE.after)).codes
+
+
 def test_loss_just_before_the_end_is_loss(see):
     assert see(SCENE.before, SCENE.after[:-2] + SCENE.after[-1:]).counts() == {"packets": 1499, "lost": 1}
 
