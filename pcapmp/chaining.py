@@ -133,6 +133,7 @@ def _figures(hops: list[_Hop], segments: dict[str, pa.Table]) -> Row:
     in_transit_bytes = int(rate_bps * transit_ns / BPS_PER_BYTE_PER_NS)
     # A burst may gather in any one queue, so the smallest counts, and not their sum.
     queue_limit_bytes = min(window.queue_limit_bytes for window in windows)
+    policers_bytes = [window.row["policer_bytes"] for window in windows if window.row["policer_bytes"] is not None]
     return {
         "verdict": "nonlinear" if varies else tight.verdict,
         "rate_bps": rate_bps,
@@ -144,6 +145,7 @@ def _figures(hops: list[_Hop], segments: dict[str, pa.Table]) -> Row:
         "mean_rate_bps": segments["envelope"]["rate_bps"][-1].as_py(),
         "packet_max_bytes": max(window.row["packet_max_bytes"] or 0 for window in windows),
         "buffer_bytes": None if queue_limit_bytes == math.inf else int(queue_limit_bytes) + in_transit_bytes,
+        "policer_bytes": min(policers_bytes, default=None),
     }
 
 

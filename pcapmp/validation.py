@@ -20,6 +20,8 @@ from pcapmp.workspace import Workspace
 
 Outcome = Literal["holds", "violated", "unknown"]
 
+_HEAVY_LOSS = 0.1
+
 
 @dataclass(frozen=True)
 class Validation:
@@ -142,11 +144,9 @@ def _outcome(rows: list[dict[str, Any]], totals: dict[str, int], blind: bool) ->
     if totals["unchecked"] > totals["packets"]:
         return "unknown", "The guarantee held where it was checked, but it does not cover most of these packets."
     for row in rows:
-        if row["lost"] > max(row["packets"], 2) or not totals["packets"]:
-            return (
-                "unknown",
-                f"The path lost most packets of {row['aggregate']!r}, so their delay could not be checked.",
-            )
+        if row["lost"] > max(_HEAVY_LOSS * (row["packets"] + row["lost"]), 2) or not totals["packets"]:
+            lost = f"{row['lost']:,} of {row['packets'] + row['lost']:,} packets of {row['aggregate']!r}"
+            return "unknown", f"The path lost {lost}, so their delay could not be checked."
     if blind:
         return "unknown", "The queueing kept to the guarantee, but these captures' clocks do not show the whole delay."
     if totals["late"]:

@@ -70,6 +70,11 @@ def test_a_path_that_drops_most_packets_does_not_pass(tmp_path):
     assert (validation.outcome, validation.late) == ("unknown", 0)
 
 
+def test_nor_does_one_that_drops_a_fifth(tmp_path):
+    captures = simulate(Steady("10Mbps"), Link("8Mbps", buffer_bytes=3000), duration_ns="1s").write(tmp_path / "pair")
+    assert made_result(promise("1s")).validate(*captures).outcome == "unknown"
+
+
 def test_a_relative_promise_is_checked_above_the_smallest_delay(captures):
     validation = made_result(promise("1us", latency_relative=True)).validate(*captures)
     assert (validation.outcome, [warning.code for warning in validation.warnings]) == ("holds", ["relative"])

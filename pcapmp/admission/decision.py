@@ -100,7 +100,7 @@ def decide(service: Service, request: Request, options: AdmissionOptions, admitt
     )
     reason = reasons.explain(worst, service, request, shown=answer != "unknown")
     doubt = _doubt(service, options, worst)
-    if doubt and answer == "admit":
+    if doubt and (answer == "admit" or (answer == "unknown" and service.outage is not None)):
         answer, reason = "unknown", doubt
     extrapolation = reasons.extrapolation(worst, answer == "admit") if answer != "unknown" else ""
     # The two ways of working it out differ only by rounding.

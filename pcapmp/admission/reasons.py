@@ -12,6 +12,8 @@ from pcapmp.results.service import Service, Window
 from pcapmp.results.tables import Row
 from pcapmp.units import format_duration, format_rate, format_size
 
+_DEEPEST_BUCKET_BYTES = 1_000_000  # of those in common use
+
 
 class Worst(NamedTuple):
     """The window that decided, with the whole load and its bounds there."""
@@ -84,10 +86,15 @@ def no_curves(service: Service) -> str:
 
 
 def outage(row: Row) -> str:
-    """For a window in which the path all but stopped."""
+    """For a row in which the path all but stopped."""
+    lost = f"lost {row['lost']:,} packets and delivered {row['packets'] or 0:,}"
+    if row["outage_ns"] is not None:
+        lost = f"lost every packet for {format_duration(row['outage_ns'])}"
+    if row["window_start_ns"] is None:
+        return f"The path {lost}, so it promises nothing. To rely on part of the trace, analyse with --window."
     return (
-        f"In the window at {row['window_start_ns']} the path lost {row['lost']:,} packets and delivered "
-        f"{row['packets'] or 0:,}, so it promises nothing then. To rely on another window, name it with --window-start."
+        f"In the window at {row['window_start_ns']} the path {lost}, so it promises nothing then. To rely on another "
+        "window, name it with --window-start."
     )
 
 
@@ -104,6 +111,24 @@ def warnings(service: Service, request: Request, alone: bool) -> tuple[Notice, .
     said = list(service.warnings)
     if not request.burst_bytes:
         said.append(Notice("burst", f"the burst is taken as one packet of {format_size(service.packet_bytes)}"))
+    largest_bytes = max(row["packet_max_bytes"] or 0 for row in service.rows)
+    if 0 < 2 * largest_bytes < min(request.bursts(service.packet_bytes)):
+        said.append(
+            Notice(
+                "small_packets",
+                f"no measured packet was above {format_size(largest_bytes)}; larger ones take longer at each hop that "
+                "stores and forwards, and the bound allows for only one",
+            )
+        )
+    carried_bytes = sum(row["bytes"] or 0 for row in service.rows)
+    if service.windows and carried_bytes < _DEEPEST_BUCKET_BYTES:
+        said.append(
+            Notice(
+                "short_trace",
+                f"only {format_size(carried_bytes)} was measured, which a token bucket could have let through faster "
+                "than the path can keep up; capture for longer",
+            )
+        )
     if not alone and service.rows[0].get("probes"):
         said.append(Notice("probe_traffic", "the probes count as traffic that stays; --alone leaves them out"))
     return tuple(said)

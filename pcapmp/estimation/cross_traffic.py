@@ -36,11 +36,14 @@ def find_sharing(queueing: Queueing, resolution_ns: int) -> Sharing:
     """Takes ρ from back-to-back packets, unless the regression contradicts it."""
     totals, chunks = queueing
     size, out_ns, in_ns = (np.maximum(totals[name], 1) for name in ("bytes", "departure_gaps_ns", "arrival_gaps_ns"))
-    slope, slope_error, residuals = _regression(queueing)
+    slope, scatter, residuals, least_error = _regression(queueing)
+    slope_error = np.maximum(scatter, least_error)
     spaced = (out_ns - size * _back_to_back_pace(queueing, resolution_ns)) / in_ns
     spaced = np.where((spaced > _SMALLEST_SHARE) & (spaced < _LARGEST_SHARE), spaced, 0)
 
     agreed = (spaced > 0) & (np.abs(spaced - slope) <= 3 * slope_error)
+    # Behind slow packets steady cross traffic always fits one of its own in, and the shortest gap is not back to back.
+    spaced = np.where(slope - spaced > 3 * scatter + _SMALLEST_SHARE, np.minimum(slope, _LARGEST_SHARE), spaced)
     followed = slope > np.maximum(3 * slope_error, _SMALLEST_SHARE)
     share = np.where(agreed, spaced, np.where(followed, np.minimum(slope + slope_error, _LARGEST_SHARE), 0))
     # Where the queue mostly drained, the flow could have had more than it took; it is credited with what it took.
@@ -60,8 +63,8 @@ def find_sharing(queueing: Queueing, resolution_ns: int) -> Sharing:
     return Sharing(share, own_ns / size, error, delaying / time_ns)
 
 
-def _regression(queueing: Queueing) -> tuple[Floats, Floats, Floats]:
-    """ρ by least squares over the chunks, its standard error, and the residuals."""
+def _regression(queueing: Queueing) -> tuple[Floats, Floats, Floats, Floats]:
+    """ρ by least squares over the chunks, its standard error, the residuals, and the error that hosts may cause."""
     totals, chunks = queueing
     size = chunks["bytes"]
     total_bytes = np.maximum(size.sum(axis=1, keepdims=True), 1)
@@ -78,7 +81,7 @@ def _regression(queueing: Queueing) -> tuple[Floats, Floats, Floats]:
     error = np.sqrt((weights * residuals**2).sum(axis=1) / freedom / spread)
     # However many chunks agree, a variation of a packet's time or two may be an artefact of the hosts' timing.
     gap_ns = totals["departure_gaps_ns"] / np.maximum(totals["packets"], 1)
-    return slope, np.maximum(error, gap_ns / np.maximum(np.abs(x).max(axis=1), _TINY)), residuals
+    return slope, error, residuals, gap_ns / np.maximum(np.abs(x).max(axis=1), _TINY)
 
 
 def _back_to_back_pace(queueing: Queueing, resolution_ns: int) -> Floats:

@@ -30,14 +30,15 @@ _COUNTS = (
     "span_ns",  # how long the row's traffic was watched
     *FATES,
 )
-FIGURES = np.dtype([*((name, np.int64) for name in _COUNTS), ("mean_rate_bps", np.float64)])
+_RATES = ("mean_rate_bps", "policer_bps")  # the second is infinite without a policer
+FIGURES = np.dtype([*((name, np.int64) for name in _COUNTS), *((name, np.float64) for name in _RATES)])
 Figures = NDArray[np.void]
 
 
 def row_figures(traces: Traces, curves: Cumulative, rows: Rows, epsilon: float, window_ns: int | None) -> Figures:
     """The figures of the matched packets. Those of a row without any mean nothing."""
     figures = np.zeros(len(rows), FIGURES)
-    figures["packets"] = rows["stop"] - rows["start"]
+    figures["packets"], figures["policer_bps"] = rows["stop"] - rows["start"], np.inf
     figures["bytes"] = curves.arrived[rows["stop"]] - curves.arrived[rows["start"]]
     figures["allowed_late"] = np.minimum(figures["packets"] * epsilon, np.maximum(figures["packets"] - 1, 0))
     _delays(curves, traces.departure_ns, rows, figures, np.empty(DIGITS, np.int64))

@@ -21,8 +21,8 @@ from pcapmp.workspace import Workspace
 VERDICTS = ("linear", "nonlinear", "unsaturated", "insufficient")
 LINEAR, NONLINEAR, UNSATURATED, INSUFFICIENT = range(4)
 
-_CHARTED_SHARES = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2])
-_OWN = int(np.flatnonzero(_CHARTED_SHARES == 1)[0])
+CHARTED_SHARES = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2])
+_OWN = int(np.flatnonzero(CHARTED_SHARES == 1)[0])
 _LEAST_PEAK = 1.05  # times the sustained rate
 _UNEXPLAINED_SHARE = 0.1
 _FLOAT_ERROR_NS = 1e-3
@@ -58,7 +58,7 @@ class Guarantees(NamedTuple):
 def guarantees(served: Served, rows: Rows, figures: Figures, resolution_ns: int, workspace: Workspace) -> Guarantees:
     """A curve for each row that all its packets meet, but for `allowed_late` of them."""
     sustained = sustained_rate(served, rows, figures, resolution_ns)
-    charted_bps = sustained.rate_bps[:, None] * _CHARTED_SHARES
+    charted_bps = sustained.rate_bps[:, None] * CHARTED_SHARES
     readings = read_clocks(served, rows, charted_bps)
     base_ns, largest_bytes = rows["base_delay_ns"], figures["packet_max_bytes"]
     charted_ns = np.maximum(

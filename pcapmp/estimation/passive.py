@@ -15,6 +15,7 @@ from pcapmp.estimation.estimates import Estimates
 from pcapmp.estimation.figures import Figures, count_unmatched, row_figures
 from pcapmp.estimation.guarantee import INSUFFICIENT, VERDICTS, Guarantees, guarantees
 from pcapmp.estimation.lags import chosen_lags, default_lags, lags_per_row
+from pcapmp.estimation.loss import Losses, study_losses
 from pcapmp.estimation.rate_clock import Served
 from pcapmp.estimation.rows import Rows, batches, split_rows
 from pcapmp.estimation.search import Flags, Integers
@@ -86,12 +87,14 @@ class _Job:
 
         deconvolved: Future[Segments] = self.helpers.submit(self._deconvolve, judged, their)
         served = Served(self.curves, self.traces.departure_ns)
+        losses = study_losses(served, self.unmatched, judged, their)
+        their["policer_bps"] = losses.policer_bps
         found = guarantees(served, judged, their, max(self.traces.resolution_ns, 1), self.workspace)
         arrivals = envelope(served, judged, their["mean_rate_bps"], found.rate_bps)
 
         bins_table, backlog_bytes = over_time.result()
         return _Part(
-            rows=self._row_table(rows, figures, backlog_bytes, enough, found),
+            rows=self._row_table(rows, figures, backlog_bytes, enough, found, losses),
             segments=segment_table(numbers, (deconvolved.result(), found.segments, arrivals)),
             timeline=bins_table.set_column(0, "row", pa.array(bins_table["row"].to_numpy() + run.start)),
             latencies=_latencies(numbers, found).slice(0, None if len(self.rows) <= _MOST_CHARTED_ROWS else 0),
@@ -105,7 +108,7 @@ class _Job:
         return staircase(lags_ns, deconvolve(self.curves, rows, lags_ns, self.workspace))
 
     def _row_table(
-        self, rows: Rows, figures: Figures, backlog_bytes: Integers, enough: Flags, found: Guarantees
+        self, rows: Rows, figures: Figures, backlog_bytes: Integers, enough: Flags, found: Guarantees, losses: Losses
     ) -> pa.Table:
         def column(name: str, known: Flags | None = None) -> pa.Array:
             return pa.array(figures[name].copy(), mask=None if known is None else ~known)
@@ -129,6 +132,8 @@ class _Job:
                 "evidence_ns": column("evidence_ns", enough),
                 "packet_max_bytes": column("packet_max_bytes", some),
                 "buffer_bytes": pa.array(backlog_bytes, mask=~some | (figures["overflows"] == 0)),
+                "policer_bytes": pa.array(losses.policer_bytes, mask=losses.policer_bytes < 0).take(place),
+                "outage_ns": pa.array(losses.outage_ns, mask=losses.outage_ns == 0).take(place),
             }
         )
 

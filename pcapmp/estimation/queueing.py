@@ -33,6 +33,7 @@ _QUEUE = np.dtype(
         ("depth_ns", np.int64),  # a shorter wait may be jitter, or a large packet's time on another link
         ("stall_ns", np.int64),  # a longer gap in the departures is a stall
         ("stalled_ns", np.int64),  # the time that the longest backlogged period lost to them
+        ("held_ns", np.int64),  # the longest that the path served nothing while the queue could have filled
         ("stalls_allowed", np.int64),
         ("chunk_packets", np.int64),
     ]
@@ -78,12 +79,13 @@ def _find_thresholds(
     for r in range(len(rows)):
         start, stop, base_ns, found = rows[r]["start"], rows[r]["stop"], rows[r]["base_delay_ns"], totals[r]
         last, long_ns, began, slowest = found["stalls_allowed"], figures[r]["evidence_ns"] // 4, start, 0.0
-        peak, peak_ns = start, 0
+        peak, peak_ns, held_ns, packet_ns = start, 0, 0, int(found["packet_ns"])
         for place in range(last + 1):
             longest_ns[place] = 0
         for j in range(start + 1, stop + 1):
             if j < stop and arrival_ns[j] < departure_ns[j - 1] - base_ns:
                 gap_ns = departure_ns[j] - departure_ns[j - 1]
+                held_ns = max(held_ns, gap_ns - max(arrival_ns[j] - arrival_ns[j - 1] - packet_ns, 0))
                 if gap_ns > longest_ns[last] and gap_ns >= 0.9 * (arrival_ns[j] - arrival_ns[j - 1]):
                     place = last
                     while place > 0 and longest_ns[place - 1] < gap_ns:
@@ -100,7 +102,7 @@ def _find_thresholds(
                     pace = min(pace, (departure_ns[k] - departure_ns[k - 2]) / pair_bytes)
                 slowest = max(slowest, pace)
             began, peak, peak_ns = j, j, 0
-        found["slow_ns_per_byte"] = slowest
+        found["slow_ns_per_byte"], found["held_ns"] = slowest, held_ns
         found["stall_ns"] = max(2 * longest_ns[last], int(_STALL_PACKETS * found["packet_ns"]))
 
 

@@ -15,6 +15,9 @@ _FEWEST_QUEUED = 8
 _FEWEST_PERIODS = 4
 _LONE_PERIOD = (96, 256)  # packets that one period needs by itself, in a short trace and in a long one
 _SHORTEST_QUEUE = 3  # packets
+_SHORTEST_HOLD = 2  # packets; a shaper holds each for one
+_BOUNDED_SHARE = 0.05  # of the trace; a longer wait may be a path that could not keep up
+_SAMPLES = 16
 _LEAST_MARGIN = 0.001  # no two crystals agree, and a flow a little too fast queues without end
 _SHARED_MARGIN, _RANDOM_MARGIN = 0.04, 0.11
 _FULLY_RANDOM = 0.1  # diffusion, in packet times, from which that whole margin applies
@@ -32,7 +35,7 @@ class Sustained(NamedTuple):
     burst_bytes: Floats  # the most that the departures ever ran ahead of that rate, before any margin
     saturated: Flags  # the traffic built a queue; else the rate is the one carried
     varying: Flags  # the path is shared, or was at times much slower than usual
-    reserve_ns: Floats  # the wait that random cross traffic would cause a flow of that rate
+    reserve_ns: Floats  # the wait that a closed gate, or random cross traffic, would cause a flow of that rate
     tolerance_ns: Floats  # a difference in delay that means nothing at this row's scale
 
 
@@ -40,7 +43,7 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     """Errs low. No row is empty."""
     queueing = observe_queues(served.curves, rows, figures, resolution_ns)
     totals, sharing = queueing.totals, find_sharing(queueing, resolution_ns)
-    carried_bps = _carried_bps(served, rows, figures)
+    carried_bps = np.minimum(_carried_bps(served, rows, figures), figures["policer_bps"])
     queued = (totals["packets"] >= _FEWEST_QUEUED) & _queued_in_earnest(figures)
     period_bytes = served.curves.arrived[figures["evidence_stop"]] - served.curves.arrived[figures["evidence_start"]]
     # A queue that is little more than one stall's worth drains at a speed that says nothing of the long run.
@@ -57,23 +60,31 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     randomness = np.sqrt(np.minimum(sharing.diffusion_ns / packet_ns / _FULLY_RANDOM, 1))
     margin = np.where(sharing.share > 0, np.maximum(_SHARED_MARGIN, _RANDOM_MARGIN * randomness), _LEAST_MARGIN)
     margin = np.minimum(margin + 2 * sharing.error, 0.5)
-    cap_bps = usual_bps * (1 - margin)
+    cap_bps = np.minimum(usual_bps * (1 - margin), figures["policer_bps"])
 
     rates_bps = np.hstack([cap_bps[:, None] * _KNEE_SHARES, usual_bps[:, None]])
     readings = read_clocks(served, rows, rates_bps, totals["stall_ns"])
-    own = read_clocks(served, rows, np.column_stack([usual_bps, *[carried_bps] * (RATES - 1)]))
+    own = read_clocks(
+        served, rows, np.column_stack([usual_bps, carried_bps, *[figures["mean_rate_bps"]] * (RATES - 2)])
+    )
     bursts_bytes = (rows["base_delay_ns"][:, None] - own.earliest_ns[:, :2]) / BIT_NS_PER_BYTE
-    saturated = queued & (own.longest_ns[:, 0] >= np.maximum(_SHORTEST_QUEUE * packet_ns + resolution_ns, queue_ns / 4))
+    # Heavy jitter makes the service look a little slower than the traffic, which would then queue without end.
+    bounded = _stayed_bounded(served, rows, figures, queue_ns)
+    own_queue_ns = np.where(bounded, np.minimum(own.longest_ns[:, 0], own.longest_ns[:, 2]), own.longest_ns[:, 0])
+    saturated = queued & (own_queue_ns >= np.maximum(_SHORTEST_QUEUE * packet_ns + resolution_ns, queue_ns / 4))
 
     knee = _Knee(readings.latest_ns.min(axis=1) + tolerance_ns, period_bytes / 2, totals["stall_ns"])
     rate_bps = knee.find(served, rows, rates_bps[:, :-1], readings.latest_ns[:, :-1], saturated)
+    # Bursts in step with a gate are ahead of the clock when it closes, but a new flow may come just then.
+    gated = (totals["held_ns"] > _SHORTEST_HOLD * packet_ns + resolution_ns) & (figures["allowed_late"] == 0)
+    held_ns = np.where(gated, totals["held_ns"], 0)
     return Sustained(
         rate_bps=np.where(saturated, rate_bps, carried_bps),
         checked_bps=np.where(saturated, rate_bps / np.where(sharing.share > 0, 1, 1 - margin), carried_bps),
         burst_bytes=np.where(saturated, bursts_bytes[:, 0] * usual_bps, bursts_bytes[:, 1] * carried_bps),
         saturated=saturated,
         varying=saturated & ((sharing.share > 0) | (rate_bps < _STEADY_SHARE * BIT_NS_PER_BYTE / sharing.ns_per_byte)),
-        reserve_ns=np.where(saturated, _reserve_ns(sharing, 1 - rate_bps / usual_bps), 0),
+        reserve_ns=np.where(saturated, np.maximum(_reserve_ns(sharing, 1 - rate_bps / usual_bps), held_ns), 0),
         tolerance_ns=tolerance_ns,
     )
 
@@ -84,6 +95,17 @@ def _queued_in_earnest(figures: Figures) -> Flags:
     alone_enough = np.clip(figures["packets"] // 4, *_LONE_PERIOD)
     earnest: Flags = (figures["long_periods"] >= _FEWEST_PERIODS) | (longest >= alone_enough)
     return earnest
+
+
+def _stayed_bounded(served: Served, rows: Rows, figures: Figures, queue_ns: Integers) -> Flags:
+    """Whether the waits were short beside the trace, and not much longer in its last quarter than in its first."""
+    offsets = (figures["packets"][:, None] * np.linspace(0, 0.25, _SAMPLES)).astype(np.int64)
+    early_ns, late_ns = (
+        (served.curves.departure_ns[some] - served.curves.arrival_ns[some]).mean(axis=1) - rows["base_delay_ns"]
+        for some in (rows["start"][:, None] + offsets, rows["stop"][:, None] - 1 - offsets)
+    )
+    bounded: Flags = (queue_ns < _BOUNDED_SHARE * figures["span_ns"]) & (late_ns < 2 * early_ns)
+    return bounded
 
 
 def _carried_bps(served: Served, rows: Rows, figures: Figures) -> Floats:

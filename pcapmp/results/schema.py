@@ -31,6 +31,8 @@ AGGREGATES = pa.schema(
         ("latency_relative", pa.bool_()),
         ("packet_max_bytes", pa.int64()),
         ("buffer_bytes", pa.int64()),
+        ("policer_bytes", pa.int64()),
+        ("outage_ns", pa.int64()),
     ]
 )
 

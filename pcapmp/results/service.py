@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 from pcapmp.errors import InputError, Notice
-from pcapmp.minplus import Curve, backlog_bound, delay_bound, minimum, token_bucket
+from pcapmp.minplus import Curve, backlog_bound, delay_bound, minimum, rate_latency, token_bucket
 from pcapmp.minplus.concave import concave_cover, in_turn
 from pcapmp.minplus.curve import pieces_of
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS
@@ -21,6 +21,7 @@ from pcapmp.units import format_duration
 
 _ETHERNET_MTU_BYTES = 1500
 _POLICED_LOSS = 0.01  # with no queue to overflow, a larger share of losses suggests a policer
+_FEWEST_OUTSIDE, _OUTSIDE_SHARE = 10, 0.1
 _NEEDED = ("delay_min_ns", "backlog_max_bytes", "evidence_ns")
 
 
@@ -36,13 +37,15 @@ class Window:
 
     @functools.cached_property
     def queue_service(self) -> Curve:
-        """The guarantee without the time in transit."""
+        """What empties the queue: the guarantee without the time in transit. A policer's bucket has only a rate."""
+        if self.row["policer_bytes"] is not None:
+            return rate_latency(self.guarantee.rate_bps[-1], 0)
         return Curve(*pieces_of(self.guarantee).shifted(-self.transit_ns, 0))
 
     @functools.cached_property
     def evidence_bytes(self) -> float:
         """What the guarantee serves in the longest backlogged period of the trace."""
-        return float(self.queue_service(self.row["evidence_ns"]))
+        return float(self.guarantee(self.transit_ns + self.row["evidence_ns"]))
 
     @functools.cached_property
     def queue_limit_bytes(self) -> float:
@@ -50,11 +53,12 @@ class Window:
 
         A path's largest backlog includes the bytes in transit, which are no room for a burst.
         """
+        limit_bytes = math.inf if self.row["policer_bytes"] is None else float(self.row["policer_bytes"])
         if self.row["buffer_bytes"] is not None:
             in_transit_bytes = self.guarantee.rate_bps[-1] * self.transit_ns / BPS_PER_BYTE_PER_NS
-            return float(max(self.row["buffer_bytes"] - in_transit_bytes, 0))
-        if not self.policed:
-            return math.inf
+            limit_bytes = min(limit_bytes, float(max(self.row["buffer_bytes"] - in_transit_bytes, 0)))
+        if limit_bytes < math.inf or not self.policed:
+            return limit_bytes
         passed_bytes = backlog_bound(self.envelope, self.queue_service)
         return passed_bytes if passed_bytes < math.inf else float(self.envelope.bytes[0])
 
@@ -70,7 +74,7 @@ class Service:
 
     rows: list[Row]
     windows: list[Window]  # the rows that have curves
-    outage: Row | None  # a row without curves, because the path lost most of its packets
+    outage: Row | None  # a row in which the path stopped, or lost too many packets to promise anything
     stall_ns: int  # how much later a packet of a row without curves was than any guarantee allows
     smallest_delay_ns: int  # of any aggregate in this direction
     packet_bytes: int  # the largest packet that a new flow is taken to send
@@ -142,7 +146,7 @@ def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
     return Service(
         rows=rows,
         windows=windows,
-        outage=next((row for row in thin if (row["lost"] or 0) > max(row["packets"] or 0, 2)), None),
+        outage=next(filter(_is_outage, rows), None),
         stall_ns=max((_stall_ns(row, windows) for row in thin), default=0),
         smallest_delay_ns=_smallest_delay_ns(tables, rows[0]["direction"]),
         packet_bytes=max(full_size_bytes, *(row["packet_max_bytes"] or 0 for row in rows)),
@@ -182,7 +186,15 @@ def _whole_envelope(tables: ResultTables, row: Row) -> Curve | None:
     return Curve(*(segments[name].to_numpy() for name in SEGMENTS.names)) if len(segments) else None
 
 
+def _is_outage(row: Row) -> bool:
+    if row["verdict"] == "insufficient":
+        return bool((row["lost"] or 0) > max(row["packets"] or 0, 2))
+    return row["outage_ns"] is not None or row["policer_bytes"] == 0
+
+
 def _is_policed(row: Row) -> bool:
+    if row["policer_bytes"] is not None:
+        return True
     return bool(row["buffer_bytes"] is None and (row["lost"] or 0) > max(_POLICED_LOSS * (row["packets"] or 0), 2))
 
 
@@ -231,6 +243,13 @@ def _warnings(rows: list[Row], thin: list[Row]) -> Iterator[Notice]:
     if lost:
         yield Notice(
             "loss", f"the path lost {lost:,} packets and delivered {delivered:,}; bounds cover only the latter"
+        )
+    outside = sum(row["outside"] or 0 for row in rows)
+    if outside > max(_OUTSIDE_SHARE * delivered, _FEWEST_OUTSIDE):
+        yield Notice(
+            "outside",
+            f"{outside:,} packets passed before or after all that the other capture holds; if it was running then, the "
+            "path was down, and the bounds do not show it",
         )
     if 0 < len(thin) < len(rows):
         yield Notice(

@@ -75,6 +75,14 @@ def test_says_its_epsilon_and_passes_on_warnings():
     assert "all but 0.1 %" in decision.reason
 
 
+@pytest.mark.parametrize(
+    ("changes", "code"),
+    [({"packet_max_bytes": 100}, "small_packets"), ({"bytes": 50_000}, "short_trace"), ({"outside": 500}, "outside")],
+)
+def test_warns_of_what_the_trace_did_not_try(changes, code):
+    assert codes(ask(made_result(row(**changes)))) == [code]
+
+
 def test_the_bound_is_never_below_a_measured_delay():
     assert ask(made_result(row(delay_max_ns=30 * MS)), delay="1s").delay_bound_ns == 35 * MS
     assert ask(made_result(row(delay_max_ns=30 * MS), epsilon=0.01)).delay_bound_ns == 17 * MS

@@ -14,6 +14,7 @@ from pcapmp.simulation import (
     Pareto,
     Poisson,
     Replay,
+    Scan,
     Shaper,
     Steady,
     simulate,
@@ -130,6 +131,26 @@ def test_jitter_is_latency(arrival_ns):
     assert row["latency_ns"] > 13 * MS
 
 
+@pytest.mark.parametrize("in_order", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_jitter_of_many_packet_gaps_is_not_the_limit_of_the_path(in_order, seed):
+    arrival_ns = np.arange(5000) * 2 * MS
+    departure_ns = arrival_ns + np.random.default_rng(seed).uniform(0, 60 * MS, 5000)
+    row = Estimated(trace(arrival_ns, np.maximum.accumulate(departure_ns) if in_order else departure_ns)).row
+    assert (row["verdict"], row["latency_ns"]) == ("unsaturated", row["delay_max_ns"])
+
+
+def test_a_slight_overload_is():
+    row = Estimated(simulated(Steady(10.3e6), Link(10e6))).row
+    assert (row["verdict"], row["rate_bps"]) == ("linear", pytest.approx(10e6, rel=0.002))
+
+
+@pytest.mark.parametrize(("link_bps", "cross_bps"), [(50e6, 25e6), (40e6, 20e6), (50e6, 30e6)])
+def test_a_cross_packet_in_every_gap_is_not_taken_for_a_slower_link(link_bps, cross_bps):
+    row = Estimated(simulated(Scan(), Fifo(link_bps, Steady(cross_bps, size_bytes=800)))).row
+    assert 0.9 <= row["rate_bps"] / (link_bps - cross_bps) <= 1
+
+
 @pytest.mark.parametrize(("cross", "lowest"), [(Steady, 0.9), (Poisson, 0.8), (Pareto, 0.65)])
 @pytest.mark.parametrize("seed", range(3))
 def test_hidden_cross_traffic_does_not_fool_it(cross, lowest, seed):
@@ -166,6 +187,14 @@ def test_the_margin_on_the_rate_does_not_hide_a_late_stall():
     sending_ns = np.full(100_000, MS // 2)
     sending_ns[99_000] += 30 * MS
     assert Estimated(through_link(np.arange(100_000) * (MS // 4), sending_ns)).row["latency_ns"] >= 30 * MS
+
+
+def test_bursts_in_step_with_a_gate_do_not_hide_the_time_that_it_is_closed():
+    """Each burst begins as the gate opens, for ten packets in each millisecond."""
+    place = np.arange(200)
+    departure_ns = np.arange(20)[:, None] * 100 * MS + place // 10 * MS + (place % 10 + 1) * 10_000
+    row = Estimated(trace(bursts(20, 200, 100 * MS, 10_000), departure_ns.ravel())).row
+    assert 0.9 * MS <= row["latency_ns"] <= MS
 
 
 def test_a_gate_that_closes_again_and_again_costs_rate():
