@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,17 @@ class Combination:
     def rate_limit_bps(self) -> float | None:
         """The median limit; of two, the lower."""
         return self.limits_bps[(len(self.limits_bps) - 1) // 2] if self.limits_bps else None
+
+    def confirmed_by(self, passive_rate_bps: float) -> "Combination":
+        """With a rate that the gaps between single packets bear out too.
+
+        Trains alone prove only the fastest that kept up, and one burst of cross traffic can spoil a slow one.
+        """
+        likely_bps = min(max(each.likely_rate_bps, each.sustained_rate_bps) for each in self.findings)
+        rate_bps = min(likely_bps, passive_rate_bps)
+        if not self.limits_bps or rate_bps <= self.sustained_rate_bps:
+            return self
+        return replace(self, sustained_rate_bps=rate_bps, peak_rate_bps=rate_bps)
 
     def runs(self) -> list[Run]:
         """Every train or chirp, in the order sent."""

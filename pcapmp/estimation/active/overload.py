@@ -22,6 +22,13 @@ class Load(NamedTuple):
     drained: bool  # whatever queue it met or built was gone by its end
 
 
+class Capacity(NamedTuple):
+    """The rate at which the departures would just keep up."""
+
+    safe_bps: float  # with a margin for the scatter of the trains
+    likely_bps: float  # with one standard error, from 1 to 6 %
+
+
 def random_loss(runs: list[Run]) -> float:
     """The share of these, the slowest packets, that was lost: loss that has nothing to do with their rate."""
     return min(sum(int(run.lost.sum()) for run in runs) / sum(map(len, runs)), _MOST_RANDOM_LOSS)
@@ -70,17 +77,20 @@ def carried_trains(loads: list[Load]) -> int:
     return int(np.argmin(np.r_[0, np.cumsum(votes)]))
 
 
-def sustainable_rate_bps(loads: list[Load], carried: int) -> float:
-    """The rate at which the departures would just keep up, erring low. Infinite if no train was too fast.
+def capacity_of(loads: list[Load], carried: int) -> Capacity | None:
+    """None if no train was too fast.
 
     The fastest carried train does not prove its rate: it may have met a lull in the cross traffic, or a token bucket
     may have paid for it. A bucket has run dry by the end of the faster trains, so their final rates are a cap.
     """
     overloaded = _without_stalls([load for load in loads[carried:] if load.overloaded])
     if not overloaded:
-        return math.inf
+        return None
     cap_bps = float(np.quantile([min(load.final_rate_bps, load.departure_rate_bps) for load in overloaded], 0.25))
-    return float(np.clip(_unused_capacity_bps(loads[:carried][-1:] + overloaded), cap_bps / 20, cap_bps))
+    safe_bps, likely_bps = _unused_capacity(loads[:carried][-1:] + overloaded)
+    if len(overloaded) > _IN_A_ROW:  # a carried train lies above the line, and pulls its crossing down
+        likely_bps = max(likely_bps, _unused_capacity(overloaded).likely_bps)
+    return Capacity(*np.clip([safe_bps, likely_bps], cap_bps / 20, cap_bps).tolist())
 
 
 def _without_stalls(overloaded: list[Load]) -> list[Load]:
@@ -93,8 +103,8 @@ def _without_stalls(overloaded: list[Load]) -> list[Load]:
     ]
 
 
-def _unused_capacity_bps(loads: list[Load]) -> float:
-    """A margin below the rate at which a line through the trains' stretch is 1.
+def _unused_capacity(loads: list[Load]) -> Capacity:
+    """The rate at which a line through the trains' stretch is 1.
 
     At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). So its stretch, r over
     the departure rate, is a line in r that is 1 at C − c. Slower trains last longer, and weigh more.
@@ -106,9 +116,10 @@ def _unused_capacity_bps(loads: list[Load]) -> float:
     spread = rates - mean_bps
     variance = weights @ spread**2
     if np.ptp(rates) < 0.02 * rates[0] or (slope := weights @ (spread * stretch) / variance) <= 0:
-        return float(departures.min())
+        return Capacity(departures.min(), departures.min())
     crossing = mean_bps - (mean_stretch - 1) / slope
     scatter = weights @ (stretch - mean_stretch - slope * spread) ** 2 / max(len(rates) - 2, 1)
     error = math.sqrt(scatter * (1 + (crossing - mean_bps) ** 2 / variance)) / slope
     # Three standard errors where that costs at most an eighth of the rate; else one, but no more than a quarter.
-    return float(crossing - min(3 * error, max(error, crossing / 8), crossing / 4))
+    margin = min(3 * error, max(error, crossing / 8), crossing / 4)
+    return Capacity(crossing - margin, crossing - np.clip(error, crossing / 100, crossing / 16))

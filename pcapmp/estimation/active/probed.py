@@ -14,7 +14,8 @@ from pcapmp.estimation import passive
 from pcapmp.estimation.active.combination import Combination, combine
 from pcapmp.estimation.active.probes import Finding, Run, find_in_group
 from pcapmp.estimation.estimates import KINDS, Estimates
-from pcapmp.estimation.lateness import lateness_ns
+from pcapmp.estimation.guarantee import CHARTED_SHARES
+from pcapmp.estimation.lateness import latency_at_rate, lateness_ns
 from pcapmp.matching.traces import Traces, Unmatched
 from pcapmp.minplus import Curve
 from pcapmp.options import EstimationOptions
@@ -51,6 +52,7 @@ class _ProbedRow:
     """What replaces the passive answer in one row."""
 
     number: int
+    packets: slice  # of the traces
     findings: dict[int, Finding]  # by the probe's number in its group
     combination: Combination
     latency_ns: int
@@ -68,16 +70,20 @@ def estimate_probed(
         start_ns = starts_ns[number]
         window = (-(2**63), 2**63 - 1) if start_ns is None else (start_ns, start_ns + (options.window_ns or 0))
         within = {count: each for count, each in enumerate(findings[groups[number]], 1) if _overlaps(each, window)}
-        if within and estimates.rows["verdict"][number].as_py() != "insufficient":
-            combination = combine(list(within.values()), method.outliers)
+        if within and (own := estimates.rows.slice(number, 1).to_pylist()[0])["verdict"] != "insufficient":
+            alone = combine(list(within.values()), method.outliers)
+            combination = alone if own["verdict"] == "unsaturated" else alone.confirmed_by(own["rate_bps"])
+            packets = _packets_in(traces, groups[number], window)
             latency_ns = _latency_ns(traces, groups[number], window, combination, options.epsilon)
-            rows.append(_ProbedRow(number, within, combination, latency_ns))
+            if combination is not alone:  # so close to the limit, random cross traffic needs the passive reserve
+                latency_ns = max(latency_ns, own["latency_ns"])
+            rows.append(_ProbedRow(number, packets, within, combination, latency_ns))
     if not rows:
         raise InputError(f"too few packets to judge a {method.name}: send longer probes, or use a longer --window")
     return Estimates(
         rows=_with_figures(estimates.rows, rows),
         segments=_with_curves(estimates.segments, rows, options.lags_ns),
-        details=estimates.details | _details(method, rows),
+        details=estimates.details | _details(method, rows) | _latencies(estimates.details["latencies"], traces, rows),
         warnings=estimates.warnings + _warnings(method, rows),
     )
 
@@ -102,21 +108,25 @@ def _overlaps(finding: Finding, window: tuple[int, int]) -> bool:
     return any(run.sent_ns[0] < window[1] and run.sent_ns[-1] >= window[0] for run in finding.runs)
 
 
+def _packets_in(traces: Traces, group: int, window: tuple[int, int]) -> slice:
+    start, stop = traces.bounds[group : group + 2]
+    return slice(*(start + np.searchsorted(traces.arrival_ns[start:stop], window)))
+
+
 def _latency_ns(traces: Traces, group: int, window: tuple[int, int], combination: Combination, epsilon: float) -> int:
     """The least latency at which the guarantee holds on the window's packets, and on the probes by themselves.
 
     Other traffic in the aggregate fills the guaranteed-rate queue, and would so excuse a probe that was late.
     """
     shape = combination.guarantee(0)
-    packets = slice(*traces.bounds[group : group + 2])
-    first, last = packets.start + np.searchsorted(traces.arrival_ns[packets], window)
-    so_far = slice(packets.start, last)
+    packets = _packets_in(traces, group, window)
+    so_far = slice(traces.bounds[group], packets.stop)
     late_ns = lateness_ns(traces.arrival_ns[so_far], traces.departure_ns[so_far], traces.size[so_far], shape)
     runs = [run.delivered() for run in combination.runs()]
     sent_ns, left_ns = np.concatenate([run.sent_ns for run in runs]), np.concatenate([run.departure_ns for run in runs])
     probes_late_ns = lateness_ns(sent_ns, left_ns, np.full(len(sent_ns), runs[0].size, np.int32), shape)
     return max(
-        _all_but(late_ns[first - packets.start :], epsilon),
+        _all_but(late_ns[packets.start - so_far.start :], epsilon),
         _all_but(probes_late_ns[slice(*np.searchsorted(sent_ns, window))], epsilon),
     )
 
@@ -128,7 +138,7 @@ def _all_but(late_ns: NDArray[Any], epsilon: float) -> int:
 
 
 def _with_figures(table: pa.Table, rows: list[_ProbedRow]) -> pa.Table:
-    columns = {name: table[name].to_pylist() for name in ("verdict", "rate_bps", "latency_ns")}
+    columns = {name: table[name].to_pylist() for name in ("verdict", "rate_bps", "latency_ns", "policer_bytes")}
     columns |= {name: [None] * len(table) for name in _FIGURES.names}
     for row in rows:
         found = row.combination
@@ -141,10 +151,13 @@ def _with_figures(table: pa.Table, rows: list[_ProbedRow]) -> pa.Table:
             "rate_limit_min_bps": min(found.limits_bps, default=None),
             "rate_limit_max_bps": max(found.limits_bps, default=None),
         }
+        slowest = found.findings[0].runs[0]
+        if columns["policer_bytes"][row.number] == 0 and not slowest.lost.any():  # the loss came from probing too fast
+            figures["policer_bytes"] = slowest.size
         for name, value in figures.items():
             columns[name][row.number] = value
-    types = {field.name: field.type for field in _FIGURES} | {"rate_bps": pa.float64(), "latency_ns": pa.int64()}
-    replaced = {name: pa.array(values, types.get(name)) for name, values in columns.items()}
+    types = {field.name: field.type for field in (*table.schema, *_FIGURES)}
+    replaced = {name: pa.array(values, types[name]) for name, values in columns.items()}
     return pa.table({name: table[name] for name in table.column_names} | replaced)
 
 
@@ -182,6 +195,17 @@ def _details(method: Method, rows: list[_ProbedRow]) -> dict[str, pa.Table]:
     details = {method.table: pa.Table.from_pylist(lines, method.schema.insert(0, pa.field("row", pa.int64())))}
     spreads = [_spread(row) for row in rows if len(row.combination.findings) > 1]
     return details | ({"spread": pa.concat_tables(spreads)} if spreads else {})
+
+
+def _latencies(passive_table: pa.Table, traces: Traces, rows: list[_ProbedRow]) -> dict[str, pa.Table]:
+    """T(R) around the probes' rate, in place of that around the passive one."""
+    parts = [passive_table.filter(~np.isin(passive_table["row"].to_numpy(), [row.number for row in rows]))]
+    for row in rows if len(passive_table) else ():
+        packets = traces.arrival_ns[row.packets], traces.departure_ns[row.packets], traces.size[row.packets]
+        rates_bps = row.combination.sustained_rate_bps * CHARTED_SHARES
+        latencies_ns = [latency_at_rate(*packets, rate_bps) for rate_bps in rates_bps.tolist()]
+        parts.append(pa.table([[row.number] * len(rates_bps), rates_bps, latencies_ns], schema=passive_table.schema))
+    return {"latencies": pa.concat_tables(parts).sort_by("row")}
 
 
 def _spread(row: _ProbedRow) -> pa.Table:

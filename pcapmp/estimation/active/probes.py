@@ -62,6 +62,7 @@ class Finding:
     details: list[dict[str, Any]]  # rows of `trains` or `chirps`, without their number
     warnings: tuple[Notice, ...] = ()
     overloaded_rate_bps: float = 0  # the most that an overloaded train was given
+    likely_rate_bps: float = 0  # what may be promised if the passive estimate agrees
 
 
 def count_packets(probes: list[list[Run]]) -> int:

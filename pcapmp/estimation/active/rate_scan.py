@@ -1,5 +1,6 @@
 """Rate scanning: the largest backlog B(r) of trains at rising rates, and its Legendre transform."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +70,8 @@ def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
     # A bulge from a queue that the train itself got rid of is a burst, of the cross traffic or of a stalled sender.
     drained = max((count for count, load in enumerate(loads[:carried], 1) if load.drained), default=0)
     linear = min(max(stop.linear_trains, drained), carried)
-    sustained_bps = overload.sustainable_rate_bps(loads, carried)
+    capacity = overload.capacity_of(loads, carried)
+    sustained_bps = capacity.safe_bps if capacity else math.inf
     limit_bps = float(rates_bps[linear - 1]) if linear else min(sustained_bps, float(rates_bps[0]))
     used = points.first(len(trains) if options.criterion == "none" else max(linear, 1))
     return Finding(
@@ -84,6 +86,7 @@ def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
         ],
         warnings=() if linear else (_too_fast(float(rates_bps[0])),),
         overloaded_rate_bps=max((load.departure_rate_bps for load in loads if load.overloaded), default=0),
+        likely_rate_bps=capacity.likely_bps if capacity else 0,
     )
 
 

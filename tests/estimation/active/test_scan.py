@@ -40,6 +40,28 @@ def test_the_guaranteed_rate_is_within_a_step_below_the_true_one(path, rate_bps)
     assert_guarantee_holds(table, result.curve())
 
 
+@pytest.mark.parametrize("path", ["link", "steady cross traffic", "shaper"])
+def test_a_steady_path_is_promised_more_than_the_last_train_that_kept_up(path):
+    row = only_row(scanned(PATHS[path](27e6)))
+    assert 0.95 * 27e6 <= row["rate_bps"] <= 0.995 * 27e6
+
+
+def test_a_burst_of_cross_traffic_in_a_slow_train_does_not_set_the_rate():
+    shares = [only_row(scanned(dumbbell(Pareto, 20e6), seed=seed))["rate_bps"] / 20e6 for seed in range(20)]
+    assert 0.55 <= min(shares) <= max(shares) <= 1
+
+
+def test_the_latencies_lie_around_the_guaranteed_rate():
+    result = scanned(Link(1e9))
+    rates_bps = result.details["latencies"]["rate_bps"].to_pylist()
+    assert (rates_bps[0], rates_bps[-1]) == pytest.approx(only_row(result)["rate_bps"] * np.array([0.5, 2]))
+
+
+def test_loss_from_probing_too_fast_leaves_a_promise():
+    result = scanned(Link(25e6, buffer_bytes=3000))
+    assert result.admit(rate_bps=5e6, burst_bytes=1472, delay_ns="1s", alone=True)
+
+
 @pytest.mark.parametrize(("cross", "least"), [(Poisson, 0.8), (Pareto, 0.6)])
 def test_random_cross_traffic_makes_the_rate_err_low(cross, least):
     shares = [only_row(scanned(dumbbell(cross, 27e6), seed=seed))["rate_bps"] / 27e6 for seed in range(10)]
@@ -109,7 +131,7 @@ def test_a_router_that_stalls_costs_latency_not_rate():
     departure_ns = table["departure_ns"].to_numpy().copy()
     departure_ns[9 * 400 + 350 : 10 * 400] += 150 * MS
     row = only_row(pcapmp.scan(with_departures(table, departure_ns)))
-    assert row["rate_bps"] == pytest.approx(20e6, rel=0.01)
+    assert 20e6 <= row["rate_bps"] <= 22e6
     assert row["latency_ns"] > 100 * MS
 
 
@@ -132,7 +154,7 @@ def test_the_worst_of_repeated_scans_sets_the_guarantee():
     row = only_row(result)
     assert row["probes"] == 2
     figures = [row[name] for name in ("rate_bps", "rate_limit_min_bps", "rate_limit_max_bps")]
-    assert figures == pytest.approx([16e6, 16e6, 32e6], rel=0.001)
+    assert figures == pytest.approx([0.99 * 18e6, 16e6, 32e6], rel=0.002)
     last = result.details["spread"].to_pylist()[-1]
     assert last["min_bytes"] < last["mean_bytes"] < last["max_bytes"]
 
@@ -141,7 +163,7 @@ def test_each_window_has_the_scans_that_it_holds():
     later = Replay(send_times_ns(SCAN) + 20_000 * MS, 1472)
     table = pa.concat_tables([simulate(SCAN, Link(34e6)).table, simulate(later, Link(18e6)).table])
     rates_bps = pcapmp.scan(table, window_ns="20s").aggregates["rate_bps"].to_pylist()
-    assert rates_bps == pytest.approx([32e6, 16e6], rel=0.01)
+    assert rates_bps == pytest.approx([0.99 * 34e6, 0.99 * 18e6], rel=0.002)
 
 
 def test_aggregates_without_probes_keep_their_passive_curves():
