@@ -3,22 +3,30 @@
 import contextlib
 from collections import Counter
 
+from pcapmp.capture.records import HEADERS_CUT
 from pcapmp.errors import InputError, Notice
 from pcapmp.files import StrPath
 from pcapmp.matching.fates import decide
 from pcapmp.matching.feed import Coverage, Feed
 from pcapmp.matching.grouping import group
-from pcapmp.matching.identity import EGRESS, INGRESS, take
+from pcapmp.matching.identity import EGRESS, INGRESS, Records, take
 from pcapmp.matching.keys import aggregate_flows, check_keys
 from pcapmp.matching.ledger import Ledger
 from pcapmp.matching.notices import notices, rewritten_connections
 from pcapmp.matching.opening import open_points
 from pcapmp.matching.points import Point
+from pcapmp.matching.selection import SelectiveFeed
 from pcapmp.matching.stream import Matcher
 from pcapmp.matching.survey import survey
 from pcapmp.matching.traces import Matched
 from pcapmp.options import MatchOptions
 from pcapmp.workspace import Workspace
+
+_HEADERS_CUT = Notice(
+    "snap_length",
+    "the snap length cuts into the transport headers, so packets that offload or NAT changed may count as lost; "
+    "capture with -s 160",
+)
 
 
 def match(ingress: StrPath, egress: StrPath | None, options: MatchOptions, workspace: Workspace) -> Matched:
@@ -36,7 +44,9 @@ def match(ingress: StrPath, egress: StrPath | None, options: MatchOptions, works
         captures = [point.capture for point in points[: 1 if egress is None else 2]]
         warnings += [warning for capture in captures for warning in capture.warnings]
         skipped = sum((Counter(capture.skipped) for capture in captures), Counter[str]())
-    _refuse_without_answer(ledger, points)
+    if points[0].digest_bytes == HEADERS_CUT:
+        warnings.append(_HEADERS_CUT)
+    _refuse_without_answer(ledger, points, cut=any(warning.code == "snap_length" for warning in warnings))
 
     outcome = decide(ledger, coverage, options.clock, workspace)
     warnings += [*doubts, *notices(ledger, outcome, hurried)]
@@ -54,11 +64,11 @@ def _pair(
     workspace.progress("Matching", 0, None)
     found = survey(*points, trust_clocks=options.clock == "sync")
     ledger = Ledger(options.overhead_bytes, workspace)
-    with Feed(points[0], INGRESS) as ingress, Feed(points[1], EGRESS) as egress:
+    with _feed(points[0], INGRESS) as ingress, _feed(points[1], EGRESS) as egress:
         matcher = Matcher((ingress, egress), found, ledger, options.clock in ("auto", "sync"), workspace)
         matcher.run()
     coverage = Coverage(
-        (points[0].capture.flows, points[1].capture.flows),
+        (_flows(ingress, points[0]), _flows(egress, points[1])),
         (ingress.first_ns, egress.first_ns),
         (ingress.last_ns, egress.last_ns),
         max(ingress.resolution_ns, egress.resolution_ns),
@@ -67,7 +77,15 @@ def _pair(
     return ledger, coverage, matcher.hurried, found.warnings
 
 
-def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point]) -> None:
+def _feed(point: Point, side: int) -> Feed:
+    return SelectiveFeed(point, side) if point.flag or point.interface is not None else Feed(point, side)
+
+
+def _flows(feed: Feed, point: Point) -> Records:
+    return feed.flows if isinstance(feed, SelectiveFeed) else point.capture.flows
+
+
+def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point], cut: bool) -> None:
     table = ledger.conversations.table
     paired = take(table, table["pairs"] > 0)
     both = f"{points[0].name} and {points[1].name}"
@@ -78,6 +96,8 @@ def _refuse_without_answer(ledger: Ledger, points: tuple[Point, Point]) -> None:
         )
         rewritten = rewritten_connections(ledger)
         cause = f"unless they were taken at different times, {rewritten}" if rewritten else rule
+        if cut:
+            cause = "the snap length cuts into the headers; capture with -s 160, or -s 256 inside tunnels"
         raise InputError(f"{both} have no packet in common: {cause}")
     if not (paired["gap_min_ns"].any() or paired["gap_max_ns"].any() or paired["ttl_votes"].any()):
         raise InputError(f"{both} show every packet at the same instant: they are one capture, given twice")

@@ -33,7 +33,10 @@ def split(whole: Point, again: Point, options: MatchOptions) -> tuple[Point, Poi
         if (flags & INCOMING).any() and (flags & OUTGOING).any():
             return _by_flag(whole, again, None)
     if len(samples) == 1:
-        raise InputError(f"{name} was taken at one point (it has one interface): give the second capture too")
+        raise InputError(
+            f"{name} was taken at one point (it has one interface): give the second capture too "
+            "(mergecap keeps two points apart only with -I none)"
+        )
 
     allowed = [[k for k in samples if text is None or interfaces[k].answers_to(text)] for text in named]
     listed = ", ".join(interfaces[k].name for k in list(samples)[:32])

@@ -86,6 +86,12 @@ def test_rewritten_sequence_numbers_are_named(once):
     assert "rewritten" in once(merged(before, SCENE.before), merged(after, SCENE.after)).codes
 
 
+def test_a_snap_length_that_prevents_matching_is_named(once):
+    before = records(np.arange(50) * MS, [tcp(bytes(100), 1000 + 100 * n, ip_id=n) for n in range(50)])
+    with pytest.raises(InputError, match="the snap length cuts into the headers"):
+        once(before, pcap(retimed(before, lambda t: t + MS), snap=38))
+
+
 def test_loss_just_before_the_end_is_loss(see):
     assert see(SCENE.before, SCENE.after[:-2] + SCENE.after[-1:]).counts() == {"packets": 1499, "lost": 1}
 

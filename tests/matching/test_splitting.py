@@ -24,6 +24,19 @@ def test_two_interfaces(see, arrange, hops):
     assert "lan as the ingress and wan as the egress" in seen.matched.warnings[0].message
 
 
+def test_nat_between_two_interfaces(see):
+    translated = Scene(src="203.0.113.1", src_port=31000)
+    seen = see(pcapng(merged(on(0, SCENE.before), on(1, translated.after)), names=("lan", "wan")), by=("src",))
+    assert seen.delays_ns("src=192.0.2.2") == SCENE.delays_ns
+
+
+def test_a_login_to_the_router_is_not_loss(see):
+    asked = Scene(200, dst="192.0.2.1").before
+    answered = Scene(200, src="192.0.2.1", dst="192.0.2.2", src_port=9000, dst_port=4000).after
+    seen = see(pcapng(merged(on(0, merged(SCENE.before, asked, answered)), on(1, SCENE.after)), names=("lan", "wan")))
+    assert seen.counts() == {"packets": 1500} and seen.matched.skipped == {"local to one side": 400}
+
+
 def test_cooked_capture_with_other_traffic(once):
     parts = [
         [(t, sll2(f[14:], index)) for t, f in each]
