@@ -26,7 +26,7 @@ class Capacity(NamedTuple):
     """The rate at which the departures would just keep up."""
 
     safe_bps: float  # with a margin for the scatter of the trains
-    likely_bps: float  # with one standard error, from 1 to 6 %
+    likely_bps: float  # with a smaller one
 
 
 def random_loss(runs: list[Run]) -> float:
@@ -83,14 +83,27 @@ def capacity_of(loads: list[Load], carried: int) -> Capacity | None:
     The fastest carried train does not prove its rate: it may have met a lull in the cross traffic, or a token bucket
     may have paid for it. A bucket has run dry by the end of the faster trains, so their final rates are a cap.
     """
-    overloaded = _without_stalls([load for load in loads[carried:] if load.overloaded])
+    overloaded = _without_stalls([load for load in _before_a_pause(loads[carried:]) if load.overloaded])
     if not overloaded:
         return None
     cap_bps = float(np.quantile([min(load.final_rate_bps, load.departure_rate_bps) for load in overloaded], 0.25))
-    safe_bps, likely_bps = _unused_capacity(loads[:carried][-1:] + overloaded)
+    crossing_bps, error_bps = _unused_capacity(loads[:carried][-1:] + overloaded)
+    # Three standard errors where that costs at most an eighth of the rate; else one, but no more than a quarter.
+    safe_bps = crossing_bps - min(3 * error_bps, max(error_bps, crossing_bps / 8), crossing_bps / 4)
+    fits = [(crossing_bps, error_bps)]
     if len(overloaded) > _IN_A_ROW:  # a carried train lies above the line, and pulls its crossing down
-        likely_bps = max(likely_bps, _unused_capacity(overloaded).likely_bps)
+        fits.append(_unused_capacity(overloaded))
+    likely_bps = max(rate_bps - np.clip(error, rate_bps / 100, rate_bps / 16) for rate_bps, error in fits)
+    # Several links with random cross traffic serve every fast train alike, but queue a flow near that rate for long.
+    likely_bps = min(likely_bps, cap_bps - min(6 * min(error for _, error in fits), cap_bps / 7))
     return Capacity(*np.clip([safe_bps, likely_bps], cap_bps / 20, cap_bps).tolist())
+
+
+def _before_a_pause(loads: list[Load]) -> list[Load]:
+    """If several trains in a row were carried after slower ones were not, the rest met other cross traffic."""
+    overloaded = [load.overloaded for load in loads]
+    pauses = (start for start in range(_IN_A_ROW, len(loads)) if not any(overloaded[start : start + _IN_A_ROW]))
+    return loads[: next((start for start in pauses if start + _IN_A_ROW <= len(loads)), None)]
 
 
 def _without_stalls(overloaded: list[Load]) -> list[Load]:
@@ -103,8 +116,8 @@ def _without_stalls(overloaded: list[Load]) -> list[Load]:
     ]
 
 
-def _unused_capacity(loads: list[Load]) -> Capacity:
-    """The rate at which a line through the trains' stretch is 1.
+def _unused_capacity(loads: list[Load]) -> tuple[float, float]:
+    """The rate at which a line through the trains' stretch is 1, and its standard error.
 
     At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). So its stretch, r over
     the departure rate, is a line in r that is 1 at C − c. Slower trains last longer, and weigh more.
@@ -116,10 +129,8 @@ def _unused_capacity(loads: list[Load]) -> Capacity:
     spread = rates - mean_bps
     variance = weights @ spread**2
     if np.ptp(rates) < 0.02 * rates[0] or (slope := weights @ (spread * stretch) / variance) <= 0:
-        return Capacity(departures.min(), departures.min())
+        return float(departures.min()), 0.0
     crossing = mean_bps - (mean_stretch - 1) / slope
     scatter = weights @ (stretch - mean_stretch - slope * spread) ** 2 / max(len(rates) - 2, 1)
     error = math.sqrt(scatter * (1 + (crossing - mean_bps) ** 2 / variance)) / slope
-    # Three standard errors where that costs at most an eighth of the rate; else one, but no more than a quarter.
-    margin = min(3 * error, max(error, crossing / 8), crossing / 4)
-    return Capacity(crossing - margin, crossing - np.clip(error, crossing / 100, crossing / 16))
+    return float(crossing), float(error)

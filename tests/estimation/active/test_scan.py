@@ -51,6 +51,11 @@ def test_a_burst_of_cross_traffic_in_a_slow_train_does_not_set_the_rate():
     assert 0.55 <= min(shares) <= max(shares) <= 1
 
 
+def test_several_random_links_keep_their_margin():
+    shares = [only_row(scanned(dumbbell(Poisson, hops=3), seed=seed))["rate_bps"] / 25e6 for seed in range(10)]
+    assert np.median(shares) <= 0.91
+
+
 def test_the_latencies_lie_around_the_guaranteed_rate():
     result = scanned(Link(1e9))
     rates_bps = result.details["latencies"]["rate_bps"].to_pylist()
@@ -139,6 +144,13 @@ def test_cross_traffic_that_pauses_late_in_the_scan_does_not_raise_the_rate():
     busy, idle = (simulate(SCAN, path).table for path in (dumbbell()[0], Link(100e6)))
     table = pa.concat_tables([busy[: 9 * 400], idle[9 * 400 :]])
     assert 20e6 <= only_row(pcapmp.scan(table))["rate_bps"] <= 25e6
+
+
+def test_nor_does_it_ruin_the_rate_by_returning_for_the_last_train():
+    paths = dumbbell(Steady, 22e6)[0], Link(100e6), Link(57e6)
+    busy, idle, back = (simulate(SCAN, path).table for path in paths)
+    table = pa.concat_tables([busy[: 8 * 400], idle[8 * 400 : 14 * 400], back[14 * 400 :]])
+    assert 18e6 <= only_row(pcapmp.scan(table))["rate_bps"] <= 22e6
 
 
 def test_random_loss_is_not_overload():
