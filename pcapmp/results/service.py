@@ -21,7 +21,6 @@ from pcapmp.units import format_duration
 
 _ETHERNET_MTU_BYTES = 1500
 _POLICED_LOSS = 0.01  # with no queue to overflow, a larger share of losses suggests a policer
-_FEWEST_OUTSIDE, _OUTSIDE_SHARE = 10, 0.1
 _NEEDED = ("delay_min_ns", "backlog_max_bytes", "evidence_ns")
 
 
@@ -243,13 +242,6 @@ def _warnings(rows: list[Row], thin: list[Row]) -> Iterator[Notice]:
     if lost:
         yield Notice(
             "loss", f"the path lost {lost:,} packets and delivered {delivered:,}; bounds cover only the latter"
-        )
-    outside = sum(row["outside"] or 0 for row in rows)
-    if outside > max(_OUTSIDE_SHARE * delivered, _FEWEST_OUTSIDE):
-        yield Notice(
-            "outside",
-            f"{outside:,} packets passed before or after all that the other capture holds; if it was running then, the "
-            "path was down, and the bounds do not show it",
         )
     if 0 < len(thin) < len(rows):
         yield Notice(

@@ -77,7 +77,7 @@ def test_says_its_epsilon_and_passes_on_warnings():
 
 @pytest.mark.parametrize(
     ("changes", "code"),
-    [({"packet_max_bytes": 100}, "small_packets"), ({"bytes": 50_000}, "short_trace"), ({"outside": 500}, "outside")],
+    [({"packet_max_bytes": 100}, "small_packets"), ({"bytes": 50_000}, "short_trace")],
 )
 def test_warns_of_what_the_trace_did_not_try(changes, code):
     assert codes(ask(made_result(row(**changes)))) == [code]
