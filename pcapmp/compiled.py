@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import platformdirs
-from numba.core import event
+from numba.core import caching, event, runtime
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -22,6 +22,24 @@ _IMPORT = re.compile(r"^from (pcapmp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
 _CONFIG_LOCK = threading.Lock()
 
 
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """numba prepares its whole compiler before each load, which takes longer than analysing a small pair."""
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        runtime.rtsys.initialize(target_context)  # all that machine code needs: the memory manager
+        return super().load_overload(signature, _Prepared(target_context))
+
+
+class _Prepared:
+    """Stands for numba's target context, but does nothing when asked to prepare itself."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return (lambda: None) if name == "refresh" else getattr(self._context, name)
+
+
 def kernel(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Compiles a function that Python calls. Division by zero and array bounds are not checked."""
     folder = _cache_folder(function.__module__)
@@ -29,7 +47,9 @@ def kernel(function: Callable[Parameters, Returned]) -> Callable[Parameters, Ret
         # numba reads this setting once, while decorating; other users of numba keep theirs.
         theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
         try:
-            compiled = numba.njit(function, nogil=True, error_model="numpy", cache=folder is not None)
+            compiled = numba.njit(function, nogil=True, error_model="numpy")
+            if folder is not None:
+                compiled._cache = _Cache(function)
         finally:
             numba.config.CACHE_DIR = theirs
     return cast(Callable[Parameters, Returned], compiled)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcapmp.capture.streams import Stream
 
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 2 << 20  # smaller chunks fit the cache better, but make the threads wait for each other more often
 
 
 class Window:

@@ -45,7 +45,7 @@ def _loader(size: int, order: str) -> Callable[[Bytes, int], int]:
 
 byte = _loader(1, "big")
 big16, big32, big64 = _loader(2, "big"), _loader(4, "big"), _loader(8, "big")
-little16, little32, little64 = _loader(2, "little"), _loader(4, "little"), _loader(8, "little")
+little16, little32 = _loader(2, "little"), _loader(4, "little")
 
 
 def _mix(typing_context: Any, state: Any, word: Any) -> Any:

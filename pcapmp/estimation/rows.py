@@ -108,8 +108,9 @@ def _look_across_rows(arrival_ns: Integers, departure_ns: Integers, rows: Rows, 
             latest_ns = -LARGEST
         row["latest_ns"] = latest_ns
         delay_ns = smallest_ns[row["group"]]
-        for j in range(row["start"], row["stop"]):
-            delay_ns, latest_ns = min(delay_ns, departure_ns[j] - arrival_ns[j]), max(latest_ns, departure_ns[j])
+        entered_ns, left_ns = arrival_ns[row["start"] : row["stop"]], departure_ns[row["start"] : row["stop"]]
+        for j in range(len(left_ns)):  # only a loop from 0 is vectorised
+            delay_ns, latest_ns = min(delay_ns, left_ns[j] - entered_ns[j]), max(latest_ns, left_ns[j])
         smallest_ns[row["group"]] = delay_ns
 
 

@@ -12,7 +12,7 @@ from pcapmp.matching.conversations import NEVER
 from pcapmp.matching.identity import Records
 from pcapmp.matching.points import BATCH_PACKETS, Point
 
-_BUFFERS = 4
+_BUFFERS = 8
 _EDGE_PACKETS = 16  # records are a little out of order, so no single one says how far the capture has come
 
 

@@ -85,9 +85,9 @@ def _merge_sort(rows: Rows, bounds: NDArray[np.int64], spare: Rows) -> int:
     time_ns = rows.time_ns
     for group in range(len(bounds) - 1):
         first, end = bounds[group], bounds[group + 1]
-        descents = 0
-        for row in range(first + 1, end):
-            descents += time_ns[row] < time_ns[row - 1]
+        own_ns, descents = time_ns[first:end], 0
+        for row in range(len(own_ns) - 1):  # only a loop from 0 is vectorised
+            descents += own_ns[row + 1] < own_ns[row]
         width = 1
         while descents and width < end - first:
             for middle in range(first + width, end, 2 * width):
