@@ -1,6 +1,9 @@
 """Passive estimation: the figures, the three curves and the verdict of every group and window."""
 
+import contextlib
 import functools
+import os
+import sys
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -44,7 +47,8 @@ def estimate(traces: Traces, unmatched: Unmatched, options: EstimationOptions, w
     curves = cumulate(traces, workspace)
     rows = split_rows(traces, unmatched, curves, options.window_ns)
     parts = []
-    pool, helpers = ThreadPoolExecutor(workspace.threads), ThreadPoolExecutor(workspace.threads)
+    pool = ThreadPoolExecutor(workspace.threads)
+    helpers = ThreadPoolExecutor(workspace.threads, initializer=_give_way)
     try:
         job = _Job(traces, unmatched, curves, rows, options, workspace, helpers)
         runs = batches(rows)
@@ -60,6 +64,13 @@ def estimate(traces: Traces, unmatched: Unmatched, options: EstimationOptions, w
         served = Served(curves, traces.departure_ns)
         details["envelopes"] = group_envelopes(served, rows, whole.rows["rate_bps"].to_numpy())
     return Estimates(whole.rows, whole.segments, details)
+
+
+def _give_way() -> None:
+    """The guarantee is one long chain of passes, so it gets a whole core, and the helpers share what is left."""
+    if sys.platform == "linux":  # elsewhere the priority is the whole process's
+        with contextlib.suppress(OSError):
+            os.nice(5)
 
 
 @dataclass(frozen=True)

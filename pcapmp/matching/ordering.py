@@ -63,8 +63,14 @@ def sort_by_time(rows: Rows, bounds: NDArray[np.int64], workspace: Workspace) ->
 @kernel
 def count_flows(flow: NDArray[np.int32], counts: NDArray[np.int64]) -> None:
     """Like numpy's bincount, which would first copy the column."""
+    current = run = 0  # packets come in runs of one flow, and adding to one count again and again is slow
     for each in flow:
-        counts[each] += 1
+        if each != current:
+            counts[current] += run
+            current, run = each, 0
+        run += 1
+    if run:
+        counts[current] += run
 
 
 @kernel
