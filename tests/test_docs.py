@@ -11,7 +11,7 @@ import pytest
 import typer.main
 
 import pcapmp
-from pcapmp.cli.main import build_app
+from pcapmp.cli.main import build_app, run
 from pcapmp.results.schema import AGGREGATES, CURVES, PACKETS
 from tests.support.samples import ROOT, SAMPLES
 
@@ -73,3 +73,12 @@ def test_every_column_is_documented():
 def test_every_public_name_is_documented():
     members = [name for name in dir(pcapmp.Result) if not name.startswith("_")]
     assert {*pcapmp.__all__, *members} - set(re.findall(r"`(?:\w+\.)?(\w+)", text_of("python.md"))) == set()
+
+
+def test_the_readme_shows_what_the_demo_prints(tmp_path, monkeypatch, capsys):
+    shutil.copytree(SAMPLES, tmp_path / "sample_traces")
+    monkeypatch.chdir(tmp_path)
+    for words in re.findall(r"^\t\$\(BIN\)/pcapmp (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE):
+        print(".venv/bin/pcapmp", words)
+        assert run(words.split()) == 0
+    assert f"$ make demo\n{capsys.readouterr().out}$ make test" in (ROOT / "README.md").read_text("utf-8")

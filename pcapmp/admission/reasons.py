@@ -70,9 +70,9 @@ def scope(service: Service, worst: Worst) -> str:
     """Which window decided, and for what share of the packets."""
     said = []
     if len(service.rows) > 1:
-        start_ns = worst.window.row["window_start_ns"]
-        after = format_duration(start_ns - service.rows[0]["window_start_ns"])
-        said.append(f"The worst of {len(service.windows):,} windows decided: the one {after} after the first.")
+        after_ns = worst.window.row["window_start_ns"] - service.rows[0]["window_start_ns"]
+        which = f"the one {format_duration(after_ns)} after the first" if after_ns else "the first"
+        said.append(f"The worst of {len(service.windows):,} windows decided: {which}.")
     if service.epsilon:
         said.append(f"The bounds hold for all but {_percent(service.epsilon)} of the packets (--epsilon).")
     return " ".join(said)
