@@ -42,6 +42,7 @@ CASES = {
     "whole": Case(Workload(whole=True), share=0.2),
     "tcp-nat": Case(Workload(tcp_through_nat=True)),
 }
+TARGET_PACKETS = 10**7  # with fewer, start-up is most of the time
 DPKT_PACKETS = 200_000
 
 
@@ -86,13 +87,14 @@ def race(name: str, packets: int, runs: int, folder: Path) -> bool:
         sys.exit(f"{name}: the result is wrong: {rows[:2]}")
     seconds, memory_mib = min(costs)
     ratio = seconds / min(baselines)
-    target = f"{case.target} ×" if case.target else ""
+    limit = case.target if packets >= TARGET_PACKETS else None
+    target = f"{limit} ×" if limit else ""
     print(
         f"| {name} | {count:,} | {seconds:.1f} s | {min(baselines):.1f} s | {ratio:.2f} × | {target} "
         f"| {memory_mib:.0f} MiB |",
         flush=True,
     )
-    return case.target is None or ratio <= case.target
+    return limit is None or ratio <= limit
 
 
 def start_up(runs: int, folder: Path) -> None:
@@ -111,7 +113,7 @@ def main() -> int:
     everything = [*CASES, "dpkt", "start-up"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(everything))
-    parser.add_argument("--packets", type=lambda text: int(float(text)), default=10**7, help="in each file")
+    parser.add_argument("--packets", type=lambda text: int(float(text)), default=TARGET_PACKETS, help="in each file")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--folder", type=Path, help="where the captures go for the time being")
     options = parser.parse_args()
