@@ -13,7 +13,7 @@ from pcapmp.estimation.active.probed import estimate_probed
 from pcapmp.files import StrPath
 from pcapmp.options import ChirpCriterion, ChirpOptions, ScanCriterion, ScanOptions
 from pcapmp.result import Result
-from pcapmp.units import Quantity, parse_duration
+from pcapmp.units import Quantity, parse_duration, quantity
 
 _WIDEST_MEDIAN = 99
 
@@ -36,10 +36,7 @@ def scan(
     _check_criterion(criterion, ScanCriterion)
     if not isinstance(median_window, numbers.Integral) or median_window not in range(1, _WIDEST_MEDIAN + 1, 2):
         raise InputError(f"--median-window is {median_window!r}: wanted an odd number of trains, 1 to {_WIDEST_MEDIAN}")
-    try:
-        options = ScanOptions(criterion, parse_duration(threshold_ns), int(median_window))
-    except InputError as error:
-        raise InputError(f"--threshold: {error}") from None
+    options = ScanOptions(criterion, quantity("--threshold", threshold_ns, parse_duration), int(median_window))
     estimator = functools.partial(estimate_probed, scanning(options))
     return measure("scan", ingress, egress, estimator, arguments, dataclasses.asdict(options))
 

@@ -8,7 +8,7 @@ from typing import Any, TypedDict, get_args
 from pcapmp.errors import InputError
 from pcapmp.files import StrPath
 from pcapmp.options import ClockMode, EstimationOptions, KeyFunction, MatchOptions, Progress
-from pcapmp.units import Quantity, parse_duration
+from pcapmp.units import Quantity, parse_duration, quantity
 
 _LARGEST_OVERHEAD_BYTES = 65_535
 _MOST_LAGS = 100_000
@@ -88,21 +88,14 @@ def _estimation_options(arguments: AnalysisArguments) -> EstimationOptions:
 def _lags_ns(lags: str | Sequence[Quantity] | None) -> tuple[int, ...] | None:
     if lags is None:
         return None
-    lags_ns = {_duration("--lags", lag) for lag in (lags.split(",") if isinstance(lags, str) else lags)}
+    lags_ns = {quantity("--lags", lag, parse_duration) for lag in (lags.split(",") if isinstance(lags, str) else lags)}
     if not 1 <= len(lags_ns) <= _MOST_LAGS:
         raise InputError(f"--lags has {len(lags_ns)} values: wanted 1 to {_MOST_LAGS}")
     return tuple(sorted(lags_ns))
 
 
 def _positive_duration(option: str, value: Quantity | None) -> int | None:
-    duration_ns = None if value is None else _duration(option, value)
+    duration_ns = None if value is None else quantity(option, value, parse_duration)
     if duration_ns == 0:
         raise InputError(f"{option} is {value!r}: wanted a time above zero")
     return duration_ns
-
-
-def _duration(option: str, value: Quantity) -> int:
-    try:
-        return parse_duration(value)
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None

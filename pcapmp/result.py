@@ -94,20 +94,13 @@ class Result:
         window_start_ns: int | None = None,
     ) -> "Decision":
         """Whether a token-bucket flow meets its delay target beside the measured traffic, or `alone` in its place."""
-        from pcapmp.admission.decision import admit
+        from pcapmp.admission.decision import AdmissionOptions, decide
+        from pcapmp.admission.request import parse_request
+        from pcapmp.results.service import service_of
 
-        return admit(
-            self._tables,
-            rate_bps=rate_bps,
-            burst_bytes=burst_bytes,
-            delay_ns=delay_ns,
-            peak_bps=peak_bps,
-            aggregate=aggregate,
-            direction=direction,
-            alone=alone,
-            base_delay_ns=base_delay_ns,
-            window_start_ns=window_start_ns,
-        )
+        request = parse_request(rate_bps=rate_bps, burst_bytes=burst_bytes, delay_ns=delay_ns, peak_bps=peak_bps)
+        options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns)
+        return decide(service_of(self._tables, aggregate, direction, window_start_ns), request, options)
 
     def admit_all(
         self,

@@ -5,11 +5,14 @@ import numbers
 import re
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import TypeVar
 
 from pcapmp.errors import InputError
 
 Quantity = str | float
 """Text with a unit, or a number of bit/s, bytes or nanoseconds."""
+
+_Number = TypeVar("_Number", int, float)
 
 # Far past any network, and small enough that sums of a few stay within int64.
 _LARGEST = 10**18
@@ -41,6 +44,14 @@ def parse_size(value: Quantity) -> int:
 def parse_duration(value: Quantity) -> int:
     """Nanoseconds, from `200us`, `200µs`, `1.5ms` or `2min`."""
     return round(_parse(value, lambda unit: _NANOSECONDS.get(unit.lower()), "a time, such as 200us, 1.5ms or 2s"))
+
+
+def quantity(name: str, value: Quantity, parse: Callable[[Quantity], _Number]) -> _Number:
+    """The value as a number. An error says which quantity it was."""
+    try:
+        return parse(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def format_rate(rate_bps: float | None) -> str:

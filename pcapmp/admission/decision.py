@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from pcapmp.admission import reasons
 from pcapmp.admission.bounds import Bounds, Windows, bounds_of, other_traffic, windows_of
-from pcapmp.admission.request import Request, parse_request, quantity
+from pcapmp.admission.request import Request
 from pcapmp.errors import Notice
 from pcapmp.minplus.pieces import Pieces
-from pcapmp.results.service import Service, service_of
-from pcapmp.results.tables import ResultTables
-from pcapmp.units import Quantity, parse_duration
+from pcapmp.results.service import Service
+from pcapmp.units import Quantity, parse_duration, quantity
 
 Answer = Literal["admit", "reject", "unknown"]
 
@@ -55,25 +54,6 @@ class AdmissionOptions:
         """From the arguments as users give them."""
         base_ns = None if base_delay_ns is None else quantity("base delay", base_delay_ns, parse_duration)
         return cls(bool(alone), base_ns, window_start_ns)
-
-
-def admit(
-    tables: ResultTables,
-    *,
-    alone: bool = False,
-    base_delay_ns: Quantity | None = None,
-    window_start_ns: int | None = None,
-    rate_bps: Quantity,
-    burst_bytes: Quantity,
-    delay_ns: Quantity,
-    peak_bps: Quantity | None = None,
-    aggregate: str | None = None,
-    direction: str | None = None,
-) -> Decision:
-    """Decides one request."""
-    request = parse_request(rate_bps=rate_bps, burst_bytes=burst_bytes, delay_ns=delay_ns, peak_bps=peak_bps)
-    options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns)
-    return decide(service_of(tables, aggregate, direction, window_start_ns), request, options)
 
 
 def decide(service: Service, request: Request, options: AdmissionOptions, admitted: Pieces | None = None) -> Decision:

@@ -1,16 +1,12 @@
 """A flow that asks to be admitted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from pcapmp.errors import InputError
 from pcapmp.minplus.pieces import BPS_PER_BYTE_PER_NS, Pieces
-from pcapmp.units import Quantity, format_rate, parse_duration, parse_rate, parse_size
-
-_Number = TypeVar("_Number", int, float)
+from pcapmp.units import Quantity, format_rate, parse_duration, parse_rate, parse_size, quantity
 
 
 @dataclass(frozen=True)
@@ -62,11 +58,3 @@ def parse_request(
         raise InputError(f"the peak ({format_rate(peak)}) is below the rate ({format_rate(rate)})")
     burst, delay = quantity("burst", burst_bytes, parse_size), quantity("delay", delay_ns, parse_duration)
     return Request(rate, burst, delay, peak, aggregate, direction, name)
-
-
-def quantity(name: str, value: Quantity, parse: Callable[[Quantity], _Number]) -> _Number:
-    """The value as a number. An error says which quantity it was."""
-    try:
-        return parse(value)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None

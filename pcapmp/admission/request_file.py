@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from pcapmp.admission.request import Request, parse_request, quantity
+from pcapmp.admission.request import Request, parse_request
 from pcapmp.errors import InputError
 from pcapmp.files import StrPath
 from pcapmp.spreadsheet import Row, read_rows
-from pcapmp.units import parse_duration, parse_rate, parse_size
+from pcapmp.units import parse_duration, parse_rate, parse_size, quantity
 
 Requests = StrPath | Iterable[Mapping[str, Any]]
 """A CSV file, or for each flow the arguments of `admit` that describe it, and perhaps a `name`."""

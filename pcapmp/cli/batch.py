@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from pcapmp.arguments import AnalysisArguments
-from pcapmp.cli.console import print_json, print_warnings, printable, progress_bar
+from pcapmp.cli.console import print_json, print_warnings, progress_bar
 from pcapmp.cli.parameters import DEFAULT_OUTPUT, Json, with_analysis_options
 from pcapmp.cli.summary import print_aggregates
+from pcapmp.text import printable
 from pcapmp.urls import shown
 
 EXAMPLES = (

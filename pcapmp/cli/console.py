@@ -11,7 +11,7 @@ from typing import Any
 
 from pcapmp.errors import Notice
 from pcapmp.options import Progress
-from pcapmp.text import printable as printable
+from pcapmp.text import printable
 
 _TEXT_WIDTH = 100
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from pcapmp.cli.console import print_json, print_table, print_warnings, printable
+from pcapmp.cli.console import print_json, print_table, print_warnings
 from pcapmp.cli.parameters import Json
 from pcapmp.errors import InputError
+from pcapmp.text import printable
 from pcapmp.units import format_duration, format_rate, parse_duration, parse_rate
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from pcapmp.cli.console import printable
 from pcapmp.cli.summary import finish
+from pcapmp.text import printable
 from pcapmp.units import format_rate
 
 if TYPE_CHECKING:

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pcapmp.cli.console import print_json, print_paragraph, print_table, print_warnings, printable
+from pcapmp.cli.console import print_json, print_paragraph, print_table, print_warnings
 from pcapmp.results.verdicts import MEANINGS
+from pcapmp.text import printable
 from pcapmp.units import format_duration, format_rate
 
 if TYPE_CHECKING:

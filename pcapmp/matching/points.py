@@ -9,13 +9,14 @@ from typing import IO
 
 import numpy as np
 
+from pcapmp.capture.frames import BATCH_FRAMES
 from pcapmp.capture.reader import Capture
 from pcapmp.capture.records import PACKET
 from pcapmp.errors import InputError
 from pcapmp.matching.identity import Records, opaque, take
 from pcapmp.workspace import Workspace
 
-BATCH_PACKETS = 32_768
+BATCH_PACKETS = BATCH_FRAMES  # a feed's buffers must hold the reader's largest batch
 
 Batches = Generator[Records, None, None]
 
