@@ -5,7 +5,7 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.support.processes"]
+pytest_plugins = ["tests.support.matching", "tests.support.processes"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)

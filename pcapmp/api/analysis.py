@@ -12,10 +12,10 @@ from pcapmp.api.result import Result
 from pcapmp.estimation.estimates import Estimates
 from pcapmp.estimation.passive import estimate
 from pcapmp.estimation.series.cumulative import cumulative_at_packets
+from pcapmp.grouping.captures import match
+from pcapmp.grouping.tabular import match_table
 from pcapmp.io.files import StrPath
 from pcapmp.io.urls import name_of
-from pcapmp.matching.match import match
-from pcapmp.matching.tabular import match_table
 from pcapmp.matching.traces import Matched
 from pcapmp.options import EstimationOptions
 from pcapmp.results.assembly import assemble

@@ -10,8 +10,8 @@ from pcapmp.capture.containers.sources import Part, find_parts
 from pcapmp.errors import InputError, Notice
 from pcapmp.export.comments import Comments
 from pcapmp.export.pcapng import write_commented
+from pcapmp.grouping.captures import match
 from pcapmp.io.files import StrPath, atomic_file
-from pcapmp.matching.match import match
 from pcapmp.runtime.workspace import Workspace
 from pcapmp.units import Quantity, parse_duration, quantity
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict, get_args
 
 from pcapmp.errors import InputError
+from pcapmp.grouping.periods import checked_period
 from pcapmp.io.files import StrPath
-from pcapmp.matching.grouping.periods import checked_period
 from pcapmp.options import ClockMode, EstimationOptions, KeyFunction, MatchOptions, Moment, Progress, TimestampSource
 from pcapmp.units import Quantity, parse_duration, parse_rate, quantity
 
@@ -94,7 +94,7 @@ def _match_options(arguments: AnalysisArguments) -> MatchOptions:
 def _checked_filter(expression: str | None) -> str | None:
     if expression is None or not expression.strip():  # as in tcpdump, an empty filter keeps everything
         return None
-    from pcapmp.matching.grouping.filters import parse_filter  # loads numpy, which `--help` must not wait for
+    from pcapmp.grouping.filters import parse_filter  # loads numpy, which `--help` must not wait for
 
     parse_filter(expression)
     return expression

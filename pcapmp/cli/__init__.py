@@ -1,1 +1,1 @@
-"""The command line: one thin file per command."""
+"""The command line: `main` starts it, `commands/` has a file for each command, and the other files are shared."""

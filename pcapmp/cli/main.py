@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import importlib.util
 import logging
 import os
 import signal
@@ -26,6 +27,10 @@ _COMMANDS = (
     "compare",
     "info",
     "admit",
+    "reserve",
+    "release",
+    "predict",
+    "check",
     "validate",
     "report",
     "export",
@@ -76,7 +81,9 @@ def build_app(commands: Sequence[str] = _COMMANDS) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in commands:
-        module = importlib.import_module(f"pcapmp.cli.{name}")
+        if importlib.util.find_spec(f"pcapmp.cli.commands.{name}") is None:
+            continue
+        module = importlib.import_module(f"pcapmp.cli.commands.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name, epilog=_epilog(getattr(module, "EXAMPLES", ())))
         else:

@@ -18,7 +18,7 @@ def finish_probed(
     result: "Result", table: str, print_probes: "Callable[[list[Row]], None]", output: str, as_json: bool
 ) -> None:
     """Saves and prints the result with its details `table`."""
-    from pcapmp.matching.grouping.labels import clock_time
+    from pcapmp.labels import clock_time
     from pcapmp.results.schema import ROW_COLUMNS
 
     lines = result.details[table].to_pylist()

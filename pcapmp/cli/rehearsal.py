@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from pcapmp.estimation.guarantee.curves import Guarantees, guarantees
-from pcapmp.estimation.path.blocked import blocked_packets
 from pcapmp.estimation.path.model import model_path
 from pcapmp.estimation.series.cumulative import cumulate
 from pcapmp.estimation.series.figures import count_unmatched, row_figures
@@ -16,7 +15,8 @@ from pcapmp.estimation.series.overview import grid_of
 from pcapmp.estimation.series.rate_clock import Served
 from pcapmp.estimation.series.rows import split_rows
 from pcapmp.estimation.series.timeline import timeline
-from pcapmp.matching.tabular import match_table
+from pcapmp.grouping.tabular import match_table
+from pcapmp.losses.blocked import blocked_packets
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from pcapmp.cli.console import print_json, print_paragraph, print_records, print_warnings
+from pcapmp.cli.hop_summary import hops_json, print_hops
+from pcapmp.cli.path_summary import print_path
 from pcapmp.io.text import printable
-from pcapmp.matching.grouping.labels import aggregate_label, clock_times, format_share
+from pcapmp.labels import aggregate_label, clock_times, format_share
 from pcapmp.results.verdicts import MEANINGS
 from pcapmp.units import format_duration, format_rate, format_size
 
@@ -48,9 +50,10 @@ def print_result(
         said["path"] = [] if result.path is None else result.path.to_pylist()
         if metadata["clock"]:
             said |= {"clock": metadata["clock"], "skipped": metadata["skipped"]}
-        print_json(said | dict(more_json or {}))
+        print_json(said | hops_json(result) | dict(more_json or {}))
         return
-    _print_path(result)
+    print_hops(result)
+    print_path(result)
     print_aggregates(result.aggregates, order, top)
     if flows is not None and len(flows) > 1:  # a single flow has the figures that were just printed
         _print_flows(flows, order, top)
@@ -77,23 +80,6 @@ def print_aggregates(aggregates: "pa.Table", order: Order | None = None, top: in
         print_paragraph(f"{verdict}: {MEANINGS[verdict]}")
     if any(row["latency_relative"] for row in rows):
         print_paragraph("The clocks disagree by an unknown amount, so latency and delays leave out a constant part.")
-
-
-def _print_path(result: "Result") -> None:
-    """The path in a sentence and the room that is left. A reverse path that shows nothing is not worth a line."""
-    from pcapmp.api.result import tables_of
-    from pcapmp.results.path import path_sentences, room_sentences
-
-    tables = tables_of(result)
-    sentences = path_sentences(tables)
-    for direction, sentence in sentences.items():
-        rooms = list(room_sentences(tables, direction))
-        if rooms or direction == "forward" or len(sentences) == 1:
-            print_paragraph(f"{direction.capitalize()} path: {sentence}.")
-            for room in rooms:
-                print_paragraph(f"There is {room}.")
-    if sentences:
-        print()
 
 
 def _print_flows(flows: "pa.Table", order: Order | None, top: int | None) -> None:

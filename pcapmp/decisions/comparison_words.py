@@ -3,7 +3,7 @@
 from typing import Any
 
 from pcapmp.decisions.comparison import Comparison
-from pcapmp.matching.grouping.labels import aggregate_label, format_share
+from pcapmp.labels import aggregate_label, format_share
 from pcapmp.units import format_duration, format_rate, format_size
 
 FIGURES = {"delay_min": "lowest delay", "delay_p50": "median delay", "delay_p99": "99th percentile", "loss": "loss"}

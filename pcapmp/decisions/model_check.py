@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pcapmp.estimation.path.blocked import blocked_packets
 from pcapmp.estimation.path.gaps import backlog_ns
 from pcapmp.estimation.path.model import DIRECTIONS, direction_sample
 from pcapmp.estimation.path.sample import Packets, Sample
 from pcapmp.estimation.search import Floats
+from pcapmp.losses.blocked import blocked_packets
 from pcapmp.matching.traces import Matched
 from pcapmp.results.path import DEFAULT_EPSILON, headroom_rows, queue_rows
 from pcapmp.results.tables import ResultTables, Row

@@ -11,8 +11,8 @@ from pcapmp.decisions.model_check import checked_queues
 from pcapmp.decisions.service import Service, service_of, short_windows
 from pcapmp.errors import InputError, Notice
 from pcapmp.estimation.guarantee.lateness import lateness_ns
+from pcapmp.grouping.captures import match
 from pcapmp.io.files import StrPath
-from pcapmp.matching.match import match
 from pcapmp.matching.traces import LOST, Matched
 from pcapmp.options import KeyFunction, MatchOptions, Progress
 from pcapmp.results.tables import ResultTables

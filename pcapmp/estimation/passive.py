@@ -11,23 +11,24 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.estimation.estimates import Estimates
-from pcapmp.estimation.guarantee.curves import INSUFFICIENT, VERDICTS, Guarantees, guarantees
-from pcapmp.estimation.path.blocked import blocked_packets, blocked_warning
+from pcapmp.estimation.guarantee.curves import Guarantees, guarantees
 from pcapmp.estimation.path.model import PathModel, model_path
 from pcapmp.estimation.path.tables import path_tables
-from pcapmp.estimation.search import Flags, Integers
+from pcapmp.estimation.row_table import row_table
+from pcapmp.estimation.search import Integers
 from pcapmp.estimation.segments import Segments, segment_table, staircase
 from pcapmp.estimation.series.cumulative import Cumulative, cumulate
 from pcapmp.estimation.series.deconvolution import deconvolve
 from pcapmp.estimation.series.envelope import envelope, group_envelopes
 from pcapmp.estimation.series.figures import BLOCKED, Figures, count_unmatched, row_figures
 from pcapmp.estimation.series.lags import chosen_lags, default_lags, lags_per_row
-from pcapmp.estimation.series.loss import Losses, study_losses
+from pcapmp.estimation.series.loss import study_losses
 from pcapmp.estimation.series.overview import Grid, Steps, grid_of, overview_table
 from pcapmp.estimation.series.rate_clock import Served
 from pcapmp.estimation.series.rows import Rows, batches, split_rows
 from pcapmp.estimation.series.timeline import bins_per_row, timeline
-from pcapmp.matching.traces import FATES, Matched, Traces, Unmatched
+from pcapmp.losses.blocked import blocked_packets, blocked_warning
+from pcapmp.matching.traces import Matched, Traces, Unmatched
 from pcapmp.options import EstimationOptions
 from pcapmp.runtime.workspace import Workspace
 
@@ -119,7 +120,7 @@ class _Job:
 
         bins_table, backlog_bytes, steps = over_time.result()
         part = _Part(
-            rows=self._row_table(rows, figures, backlog_bytes, enough, found, losses),
+            rows=row_table(rows, figures, backlog_bytes, enough, found, losses, self.options.window_ns),
             segments=segment_table(numbers, (deconvolved.result(), found.segments, arrivals)),
             timeline=bins_table.set_column(0, "row", pa.array(bins_table["row"].to_numpy() + run.start)),
             latencies=_latencies(numbers, found).slice(0, None if len(self.rows) <= _MOST_CHARTED_ROWS else 0),
@@ -132,37 +133,6 @@ class _Job:
         else:
             lags_ns = np.broadcast_to(chosen_lags(self.options), (len(rows), self.lag_count))
         return staircase(lags_ns, deconvolve(self.curves, rows, lags_ns, self.workspace))
-
-    def _row_table(
-        self, rows: Rows, figures: Figures, backlog_bytes: Integers, enough: Flags, found: Guarantees, losses: Losses
-    ) -> pa.Table:
-        def column(name: str, known: Flags | None = None) -> pa.Array:
-            return pa.array(figures[name].copy(), mask=None if known is None else ~known)
-
-        some = figures["packets"] > 0
-        verdict = np.full(len(rows), INSUFFICIENT)
-        verdict[enough] = found.verdict
-        place = pa.array(np.cumsum(enough) - 1, mask=~enough)
-        whole = np.full(len(rows), self.options.window_ns is None)
-        return pa.table(
-            {
-                "group": rows["group"].copy(),
-                "window_start_ns": pa.array(rows["window_start_ns"].copy(), mask=whole),
-                **{name: column(name) for name in ("packets", "bytes", *FATES, "reordered")},
-                **{f"delay_{name}_ns": column(f"delay_{name}_ns", some) for name in ("min", "p50", "p99", "max")},
-                "backlog_max_bytes": pa.array(backlog_bytes, mask=~some),
-                "mean_rate_bps": column("mean_rate_bps", figures["span_ns"] > 0),
-                "verdict": pa.array(VERDICTS).take(verdict),
-                "rate_bps": pa.array(found.rate_bps).take(place),
-                "latency_ns": pa.array(found.latency_ns).take(place),
-                "evidence_ns": column("evidence_ns", enough),
-                "packet_max_bytes": column("packet_max_bytes", some),
-                "buffer_bytes": pa.array(backlog_bytes, mask=~some | (figures["overflows"] == 0)),
-                "policer_bytes": pa.array(losses.policer_bytes, mask=losses.policer_bytes < 0).take(place),
-                "outage_ns": pa.array(losses.outage_ns, mask=losses.outage_ns == 0).take(place),
-                "lost_blocked": column("blocked"),
-            }
-        )
 
 
 def _latencies(numbers: Integers, found: Guarantees) -> pa.Table:

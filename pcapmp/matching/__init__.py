@@ -1,14 +1,13 @@
 """Finds each packet in both captures, and so its arrival and its departure.
 
-In come two captures, or one that holds both points (`match`), or a table that is matched already (`tabular`). Out goes
-`traces.Matched`: every packet's two times or its fate, by aggregate and direction. No packet goes uncounted.
+In come two captures, or one that holds both points. Out goes `match.Accounted`: every packet's two times or its fate.
+No packet goes uncounted. `pcapmp.grouping` then sorts them into `traces.Matched`, by aggregate and direction.
 
 1. `reading` opens the two points, finds where they overlap in time, and reads them ahead on threads.
 2. `pairing` finds each packet's partner as the captures stream by, and writes pairs and strays into the ledger.
 3. `clocks` brings the pairs' two timestamps onto one clock.
 4. `fates` says of each stray whether it was lost, unexpected, or outside the captures' overlap.
-5. `grouping` sorts the packets into aggregates.
-6. `diagnosis` words the warnings, above all that for traffic which failed to match.
+5. `diagnosis` words the warnings, above all that for traffic which failed to match.
 
 The files before them in this folder are shared: arrays of packets and the hash join (`identity`, `kinds`), looser ways
 to recognise a packet (`marks`), what is known of each conversation (`conversations`, `directions`), and sortable

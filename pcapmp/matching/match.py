@@ -1,8 +1,12 @@
-"""From two captures, or one that holds both points, to traces."""
+"""From two captures, or one that holds both points, to every packet's fate."""
 
 import contextlib
 from collections import Counter
+from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pcapmp.capture.records import HEADERS_CUT
 from pcapmp.errors import Notice
@@ -10,10 +14,8 @@ from pcapmp.io.files import StrPath
 from pcapmp.matching.diagnosis.notices import notices
 from pcapmp.matching.diagnosis.refusal import refuse_without_answer
 from pcapmp.matching.fates.assignment import decide
-from pcapmp.matching.grouping.flows import captured_flows
-from pcapmp.matching.grouping.groups import Packets, group
-from pcapmp.matching.grouping.keys import aggregate_flows, check_keys
 from pcapmp.matching.identity import EGRESS, INGRESS, Records
+from pcapmp.matching.ordering import Rows
 from pcapmp.matching.pairing.ledger import Ledger
 from pcapmp.matching.pairing.stream import Matcher
 from pcapmp.matching.reading.feed import Coverage
@@ -22,7 +24,7 @@ from pcapmp.matching.reading.opening import open_points
 from pcapmp.matching.reading.points import Point
 from pcapmp.matching.reading.selection import open_feed
 from pcapmp.matching.reading.survey import read_heads, survey
-from pcapmp.matching.traces import Clock, Matched
+from pcapmp.matching.traces import Clock
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 
@@ -38,7 +40,22 @@ _AMBIGUOUS = Notice(
 )
 
 
-class _Accounted(NamedTuple):
+@dataclass(frozen=True)
+class Packets:
+    """Every packet's fate, in any order."""
+
+    pairs: Rows  # arrival and departure
+    strays: Rows  # the time at which each was seen, and its fate
+    reverse: NDArray[np.bool_]  # for each flow
+    # For each flow, the flow number that its matched packets carry. The two may differ, because each capture numbers
+    # its own flows.
+    same_flow: NDArray[np.int64]
+    resolution_ns: int
+
+
+class Accounted(NamedTuple):
+    """Both captures, before their packets are sorted into aggregates."""
+
     packets: Packets
     flows: Records
     span_ns: tuple[int, int]  # of the ingress capture
@@ -47,25 +64,10 @@ class _Accounted(NamedTuple):
     warnings: tuple[Notice, ...]
 
 
-def match(
-    ingress: StrPath, egress: StrPath | None, options: MatchOptions, workspace: Workspace, frames: bool = False
-) -> Matched:
-    """Accounts for every packet of both captures. Raises `InputError` if they have no answer.
-
-    With `frames`, each packet keeps its frame numbers.
-    """
-    check_keys(options)
-    found = _account(ingress, egress, options, workspace, frames)
-    aggregates = aggregate_flows(found.flows, options)
-    grouped = group(found.packets, aggregates, options, found.span_ns, workspace)
-    flows, skipped = captured_flows(found.flows, grouped.group_of_flow, grouped.totals), found.skipped | grouped.skipped
-    return Matched(grouped.groups, grouped.traces, grouped.unmatched, flows, found.clock, skipped, found.warnings)
-
-
-def _account(
+def account(
     ingress: StrPath, egress: StrPath | None, options: MatchOptions, workspace: Workspace, frames: bool
-) -> _Accounted:
-    """Everything but grouping. The readers' and the matcher's tables end with this call, which leaves room for that."""
+) -> Accounted:
+    """Return every packet's fate. The matcher's tables end with this call, which leaves room for grouping."""
     with contextlib.ExitStack() as stack:
         points, warnings = open_points(ingress, egress, options, workspace, stack)
         ledger, coverage, hurried = _pair(points, options, workspace, frames, warnings)
@@ -95,7 +97,7 @@ def _account(
     skipped["fragments of a lost datagram"] = ledger.orphans
     packets = Packets(outcome.pairs, outcome.strays, outcome.reverse_flow, outcome.same_flow, coverage.resolution_ns)
     span_ns = coverage.first_ns[INGRESS], coverage.last_ns[INGRESS]
-    return _Accounted(packets, outcome.flows, span_ns, outcome.clock, dict(+skipped), tuple(warnings))
+    return Accounted(packets, outcome.flows, span_ns, outcome.clock, dict(+skipped), tuple(warnings))
 
 
 def _pair(

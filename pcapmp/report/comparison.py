@@ -8,7 +8,7 @@ from pcapmp.decisions import comparison_words as words
 from pcapmp.decisions.comparison import Comparison
 from pcapmp.errors import InputError
 from pcapmp.io.files import StrPath, atomic_file
-from pcapmp.matching.grouping.labels import aggregate_label
+from pcapmp.labels import aggregate_label
 from pcapmp.report.markup import Markup, element, table, terms
 
 _LISTED_ROWS = 1000  # a browser lays out this many at once

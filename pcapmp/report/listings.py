@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from pcapmp.matching.grouping.labels import aggregate_label
+from pcapmp.labels import aggregate_label
 from pcapmp.report import words
 from pcapmp.report.courses import Course
 from pcapmp.report.findings import detail

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from pcapmp.matching.grouping.labels import aggregate_label
+from pcapmp.labels import aggregate_label
 from pcapmp.report.findings import DIRECTIONS, detail
 from pcapmp.results import path
 from pcapmp.results.tables import ResultTables, Row

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcapmp.estimation.estimates import KINDS
-from pcapmp.matching.grouping.labels import aggregate_label
+from pcapmp.labels import aggregate_label
 from pcapmp.minplus import Curve
 from pcapmp.report.findings import LABELS, QUEUED, frame_of
 from pcapmp.report.words import instant, shape, title

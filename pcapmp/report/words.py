@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from pcapmp.matching.grouping.labels import aggregate_label, clock_time, clock_times
+from pcapmp.labels import aggregate_label, clock_time, clock_times
 from pcapmp.minplus import Curve
 from pcapmp.report.findings import is_batch
 from pcapmp.results.tables import ResultTables, Row

@@ -4,7 +4,7 @@ import pytest
 
 import pcapmp
 from pcapmp.cli.main import run
-from pcapmp.matching.grouping.labels import aggregate_label, clock_time, clock_times, format_share
+from pcapmp.labels import aggregate_label, clock_time, clock_times, format_share
 from tests.support import office
 from tests.support.captures import EPOCH_NS
 from tests.support.samples import ROOT

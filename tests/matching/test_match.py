@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pcapmp.errors import InputError
-from pcapmp.matching.match import match
+from pcapmp.grouping.captures import match
 from pcapmp.matching.pairing import stream
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace

@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import pcapmp
-from pcapmp.matching.grouping.labels import clock_time
+from pcapmp.labels import clock_time
 from tests.support import office
 from tests.support.captures import EPOCH_NS
 from tests.support.samples import analyzed

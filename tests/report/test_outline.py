@@ -8,7 +8,7 @@ import pytest
 
 import pcapmp
 from pcapmp.api.result import tables_of
-from pcapmp.matching.grouping.labels import clock_time
+from pcapmp.labels import clock_time
 from pcapmp.report import words
 from pcapmp.report.charts.figures import section_figures
 from pcapmp.report.charts.latency import _caption

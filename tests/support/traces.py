@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from pcapmp.estimation.estimates import KINDS
 from pcapmp.estimation.passive import estimate
-from pcapmp.matching.grouping.flows import TableNames
+from pcapmp.grouping.flows import TableNames
 from pcapmp.matching.traces import FLOW_TOTALS, LOST, Clock, Flows, Matched, Traces, Unmatched
 from pcapmp.minplus import Curve
 from pcapmp.options import EstimationOptions

@@ -5,10 +5,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.capture.keys import key_columns
+from pcapmp.labels import FLOW_KEYS, flow_label
 from pcapmp.matching.conversations import Conversations
 from pcapmp.matching.fates.assignment import Outcome
 from pcapmp.matching.fates.census import Census
-from pcapmp.matching.grouping.labels import FLOW_KEYS, flow_label
 from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, mix, take
 from pcapmp.units import format_size
 

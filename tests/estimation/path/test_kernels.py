@@ -8,7 +8,7 @@ from pcapmp.estimation.path import sample
 from pcapmp.estimation.path.days import levels
 from pcapmp.estimation.path.model import direction_sample
 from pcapmp.estimation.path.replay import RATES, fair_service_ns, scan_backlogs_ns
-from pcapmp.matching.tabular import match_table
+from pcapmp.grouping.tabular import match_table
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 

@@ -11,7 +11,7 @@ from pcapmp.capture.containers import window
 from pcapmp.capture.reader import Capture
 from pcapmp.capture.records import DIGEST_BYTES, PACKET
 from pcapmp.errors import InputError
-from pcapmp.matching.match import match
+from pcapmp.grouping.captures import match
 from pcapmp.matching.reading import spool
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace

@@ -8,8 +8,8 @@ import pytest
 
 import pcapmp
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.labels import clock_times
-from pcapmp.matching.grouping.periods import checked_period, period_ns
+from pcapmp.grouping.periods import checked_period, period_ns
+from pcapmp.labels import clock_times
 from tests.matching.scenes import MS, S, numbered, records
 from tests.support.captures import EPOCH_NS, pcap
 

@@ -8,10 +8,10 @@ import pyarrow as pa
 from pcapmp.capture.keys import KEY_NAMES, expand_keys, is_key, key_columns
 from pcapmp.capture.records import FLOW
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.aggregates import LEFT_OUT, Aggregates, aggregate
-from pcapmp.matching.grouping.filters import parse_filter
-from pcapmp.matching.grouping.plugins import custom_keys, key_function
-from pcapmp.matching.grouping.where import refuse_usual_mistakes, where_keys
+from pcapmp.grouping.aggregates import LEFT_OUT, Aggregates, aggregate
+from pcapmp.grouping.filters import parse_filter
+from pcapmp.grouping.plugins import custom_keys, key_function
+from pcapmp.grouping.where import refuse_usual_mistakes, where_keys
 from pcapmp.matching.identity import Records
 from pcapmp.options import MatchOptions
 

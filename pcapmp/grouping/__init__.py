@@ -16,6 +16,6 @@ Nearly every choice is made once for each flow, and not for each packet, so it c
 4. `groups` adds up each flow's packets, and then moves every packet to its group.
 
 All of this happens after matching, so the packets that are left out still help to settle directions and clocks.
-`flows` and `labels` give flows their names. The modules that parse what a user typed import nothing heavy, so that a
-mistake is refused at once.
+`captures` runs both for two captures, and `tabular` takes a table that is matched already. `flows` gives flows their
+names. The modules that parse what a user typed import nothing heavy, so that a mistake is refused at once.
 """

@@ -9,7 +9,7 @@ import numbers
 import re
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.labels import clock_time
+from pcapmp.labels import clock_time
 from pcapmp.options import Moment
 from pcapmp.units import parse_duration
 

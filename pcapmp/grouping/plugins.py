@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import pyarrow as pa
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.aggregates import plain
+from pcapmp.grouping.aggregates import plain
 from pcapmp.options import KeyFunction
 
 ENTRY_POINT_GROUP = "pcapmp.keys"

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pcapmp.matching.grouping.groups import add_up
-from pcapmp.matching.grouping.labels import FLOW_KEYS, flow_label
-from pcapmp.matching.match import match
+from pcapmp.grouping.captures import match
+from pcapmp.grouping.groups import add_up
+from pcapmp.grouping.tabular import match_table
+from pcapmp.labels import FLOW_KEYS, flow_label
 from pcapmp.matching.ordering import NO_FLOW, Rows
-from pcapmp.matching.tabular import match_table
 from pcapmp.matching.traces import FLOW_TOTALS, LOST, OUTSIDE
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace

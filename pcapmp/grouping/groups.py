@@ -1,6 +1,5 @@
 """From packets with a flow each to traces by aggregate and direction."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +7,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.aggregates import LEFT_OUT, Aggregates
-from pcapmp.matching.grouping.periods import nothing_in, period_ns
+from pcapmp.grouping.aggregates import LEFT_OUT, Aggregates
+from pcapmp.grouping.periods import nothing_in, period_ns
+from pcapmp.matching.match import Packets
 from pcapmp.matching.ordering import NO_FLOW, Rows, arrange
 from pcapmp.matching.traces import FLOW_TOTALS, LOST, Traces, Unmatched
 from pcapmp.options import MatchOptions
@@ -20,19 +20,6 @@ from pcapmp.runtime.workspace import Workspace
 
 MOST_AGGREGATES = 1_000_000  # each has its own curves, which take kilobytes: many more would not fit in memory
 _CHUNK_ROWS = 1 << 18  # numpy works on this many rows at once, so that its temporary arrays do not grow with the trace
-
-
-@dataclass(frozen=True)
-class Packets:
-    """Every packet's fate, in any order."""
-
-    pairs: Rows  # arrival and departure
-    strays: Rows  # the time at which each was seen, and its fate
-    reverse: NDArray[np.bool_]  # for each flow
-    # For each flow, the flow number that its matched packets carry. The two may differ, because each capture numbers
-    # its own flows.
-    same_flow: NDArray[np.int64]
-    resolution_ns: int
 
 
 class Grouped(NamedTuple):

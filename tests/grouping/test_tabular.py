@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from pcapmp.errors import InputError
-from pcapmp.matching.tabular import match_table
+from pcapmp.grouping.tabular import match_table
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 from tests.matching.scenes import Seen

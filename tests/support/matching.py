@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pcapmp.matching.match import match
+from pcapmp.grouping.captures import match
 from pcapmp.matching.pairing import stream
 from pcapmp.matching.reading import points, survey
 from pcapmp.options import MatchOptions

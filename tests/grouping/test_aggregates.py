@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping import groups as grouping
-from pcapmp.matching.match import match
+from pcapmp.grouping import groups as grouping
+from pcapmp.grouping.captures import match
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 from tests.matching.scenes import MS, numbered, records

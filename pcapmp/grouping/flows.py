@@ -7,7 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.capture.keys import key_columns
-from pcapmp.matching.grouping.labels import FLOW_KEYS, flow_label
+from pcapmp.labels import FLOW_KEYS, flow_label
 from pcapmp.matching.identity import Records, mix, take
 from pcapmp.matching.traces import Flows
 

@@ -10,8 +10,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.filters import parse_filter
-from pcapmp.matching.grouping.labels import PROTOCOLS
+from pcapmp.grouping.filters import parse_filter
+from pcapmp.labels import PROTOCOLS
 
 Columns = Callable[[Sequence[str]], dict[str, pa.Array]]
 """Gives the named keys, one value per flow. Raises InputError for a name that it does not know."""

@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.where import Columns, satisfied
+from pcapmp.grouping.where import Columns, satisfied
 
 LEFT_OUT = -1  # in place of an aggregate's number
 

@@ -10,10 +10,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.aggregates import aggregate, plain
-from pcapmp.matching.grouping.flows import TableNames
-from pcapmp.matching.grouping.groups import Packets, group
-from pcapmp.matching.grouping.plugins import custom_keys
+from pcapmp.grouping.aggregates import aggregate, plain
+from pcapmp.grouping.flows import TableNames
+from pcapmp.grouping.groups import group
+from pcapmp.grouping.plugins import custom_keys
+from pcapmp.matching.match import Packets
 from pcapmp.matching.ordering import Rows
 from pcapmp.matching.traces import LOST, Clock, Flows, Matched
 from pcapmp.options import MatchOptions

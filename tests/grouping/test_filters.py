@@ -8,12 +8,12 @@ import subprocess
 
 import numpy as np
 import pytest
+from tests.matching.grouping.test_aggregates import AFTER, BEFORE
 
 import pcapmp
 from pcapmp.capture.reader import Capture
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.filters import parse_filter
-from tests.matching.grouping.test_aggregates import AFTER, BEFORE
+from pcapmp.grouping.filters import parse_filter
 from tests.support.captures import EPOCH_NS, ethernet, ip, pcap, tcp, udp, udp_datagram
 
 HOSTS = [["10.0.0.1", "10.0.1.200", "192.168.7.9", "224.1.2.3"], ["2001:db8::1", "2001:db8:1::8000:2", "ff05::7"]]

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
-from pcapmp.matching.grouping.labels import PROTOCOLS
+from pcapmp.labels import PROTOCOLS
 
 Test = Callable[[NDArray[Any]], NDArray[np.bool_]]
 """Takes rows of records.FLOW, and says which of them pass."""

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pcapmp.errors import Notice
-from pcapmp.estimation.search import Flags
 from pcapmp.matching.traces import LOST, Matched
+
+Flags = NDArray[np.bool_]
 
 # A full queue can take the only packet or two of a short flow. A blocked TCP client sends its SYN at least three times.
 _FEWEST_PACKETS = 3

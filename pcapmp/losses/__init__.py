@@ -1,0 +1,1 @@
+"""Why packets were lost."""
