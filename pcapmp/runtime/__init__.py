@@ -10,10 +10,12 @@ So the machine code is kept on disk, in a form that runs without numba:
 
     compiled         the decorators. A kernel's first call looks in the cache, and compiles only if it finds nothing
     kernel_cache     the files. An edit to a widely imported module makes many kernels compile again
-    machine_code     loads a file with LLVM, and passes the arguments
-    compiler         makes such a file with numba. Where it cannot, the kernel runs as an ordinary numba function
+    machine_code     loads a file with LLVM, and passes the arguments, once it has checked how NumPy lays them out
+    compiler         makes such a file, once a trial has shown that numba works as expected
     instructions     tells numba the instructions for `words` and `intrinsics`
     second_compiler  shortens a first run, by compiling in two processes
+
+If either check fails, kernels run as ordinary numba functions, which only start more slowly.
 
 **Arrays.** Every array that grows with the trace comes from `workspace.Workspace.array`. Up to a budget these are
 ordinary NumPy arrays. Past it they *spill*: they become temporary files that are mapped into memory, which the system

@@ -4,6 +4,7 @@ import functools
 import logging
 import threading
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 from pcapmp.runtime import kernel_cache, machine_code
@@ -18,7 +19,7 @@ _new_subroutines: list[tuple[Callable[..., Any], bool]] = []  # that numba has n
 
 
 def kernel(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """Compiles a function that Python calls. It makes no arrays. Division by zero and bounds are not checked.
+    """Compile a function that Python calls. It makes no arrays. Division by zero and bounds are not checked.
 
     It takes numbers, arrays and tuples of them. It returns nothing, an integer, a bool or a tuple of integers.
     """
@@ -26,19 +27,19 @@ def kernel(function: Callable[Parameters, Returned]) -> Callable[Parameters, Ret
 
 
 def subroutine(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """Marks a function that kernels call. Called from Python, it is interpreted."""
+    """Mark a function that kernels call. Called from Python, it is interpreted."""
     _new_subroutines.append((function, False))
     return function
 
 
 def step(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """Like `subroutine`, for one that runs for every packet. It is inlined."""
+    """Mark a subroutine that runs for every packet, and so is inlined."""
     _new_subroutines.append((function, True))
     return function
 
 
 class _Kernel:
-    """Has machine code for each form of arguments that it was called with."""
+    """A kernel keeps machine code for each form of arguments that it was called with."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -58,20 +59,26 @@ class _Kernel:
         return tuple(results) or None
 
     def _prepare(self, form: Hashable, arguments: tuple[Any, ...]) -> machine_code.Entry | None:
-        """Loads the machine code, after compiling it if need be. None if the kernel has to run through numba."""
+        """Return the machine code, compiled if need be, or None if the kernel has to run through numba."""
         with _COMPILING:
             if self._fallback is None and form not in self._entries:
                 file = kernel_cache.file_for(self._function, form)
-                if (code := kernel_cache.read(file) if file else None) is None:
-                    _announce(kept=file is not None)
-                    code = _compiler().object_code(self._function, arguments)
-                    if file:
-                        kernel_cache.write(file, code)
-                if code:
+                if machine_code.can_pass_arrays() and (code := _object_code(self._function, arguments, file)):
                     self._entries[form] = machine_code.load(code)
                 else:
                     self._fallback = _compiler().with_numba(self._function, file and str(file.parent))
             return self._entries.get(form)
+
+
+def _object_code(function: Callable[..., Any], arguments: tuple[Any, ...], file: Path | None) -> bytes:
+    """Return the kernel's code from its file in the cache, or compile it and keep it there."""
+    code = kernel_cache.read(file) if file else None
+    if code is None:
+        _announce(kept=file is not None)
+        code = cast(bytes, _compiler().object_code(function, arguments))
+        if file:
+            kernel_cache.write(file, code)
+    return code
 
 
 def _announce(kept: bool) -> None:
@@ -86,7 +93,7 @@ def _explain_the_pause(outlook: str) -> None:
 
 
 def _compiler() -> Any:
-    """Imports the compiler, which is slow, and tells it of the subroutines."""
+    """Import the compiler, which is slow, and tell it of the subroutines."""
     from pcapmp.runtime import compiler
 
     while _new_subroutines:

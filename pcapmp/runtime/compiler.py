@@ -3,6 +3,7 @@
 Importing numba is slow, so this module is imported only when a kernel is missing from the cache.
 """
 
+import functools
 import itertools
 import os
 import secrets
@@ -11,37 +12,56 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from pcapmp.runtime import instructions
-from pcapmp.runtime.machine_code import FAILED, MOST_RESULTS, target_machine
+from pcapmp.runtime import instructions, machine_code
+from pcapmp.runtime.machine_code import ARRAY_FIELDS_OFFSET, FAILED, MOST_RESULTS, target_machine
 
 # Without numba's runtime (NRT), compiled code borrows its arrays and counts no references to them, so it cannot make
 # or return one. It then needs nothing of numba in order to run. The counting is also much of the code to compile, and
 # in a loop it can take longer than the work itself.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _WORD = ir.IntType(64)
-# The fields of an array that follow Python's own header: data, nd, dimensions and strides. They are part of NumPy's C
-# interface (PyArrayObject), so every compiled extension relies on their places.
+# The fields of a NumPy array that `machine_code.can_pass_arrays` has checked: data, nd, dimensions and strides.
 _ARRAY_FIELDS = ir.LiteralStructType([cgutils.voidptr_t, ir.IntType(32), *[cgutils.intp_t.as_pointer()] * 2])
 
 instructions.define()
 
 
 def add_subroutine(function: Callable[..., Any], inlined: bool) -> None:
-    """Lets kernels call this function."""
+    """Let kernels call this function."""
     numba.extending.register_jitable(forceinline=inlined, **_OPTIONS)(function)
 
 
 def object_code(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
-    """The kernel for arguments of this form. Empty if it cannot be made to run without numba.
+    """Return the kernel's code for arguments of this form, or no bytes if it cannot be made to run without numba."""
+    # On Windows, compiled code finds some of C's functions only through numba.
+    return _object_code(function, arguments) if os.name == "posix" and _entries_work() else b""
 
-    `_entry` uses parts of numba that are not public. If they change, the answer is empty too.
+
+@functools.cache
+def _entries_work() -> bool:
+    """Return whether a trial kernel gets its arguments and hands back its results as Python does.
+
+    `_entry` uses parts of numba that are not public: its layout of arrays and tuples, and its way of calling. A later
+    numba may change them without any error, so each process that compiles first tries them. Code that is already in the
+    cache holds both sides of the call, and no longer depends on numba.
     """
-    if os.name != "posix":  # on Windows, compiled code finds some of C's functions only through numba
-        return b""
+    arguments = np.arange(15, dtype=np.int16).reshape(3, 5)[::-1, 1::2], (-(2**40), -0.5)
+    words: machine_code.Words = []
+    machine_code.flatten(arguments, words)
+    code = _object_code(_trial, arguments)
+    return bool(code) and machine_code.load(code)(words) == list(_trial(*arguments))
+
+
+def _trial(grid: np.ndarray[Any, Any], numbers: tuple[int, float]) -> tuple[int, int, int, int, bool]:
+    return grid.shape[0], grid.size, grid[2, 1], numbers[0], numbers[1] == -0.5
+
+
+def _object_code(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
     compiled = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
     signature = tuple(map(numba.typeof, arguments))
     compiled.compile(signature)
@@ -61,7 +81,7 @@ def object_code(function: Callable[..., Any], arguments: tuple[Any, ...]) -> byt
 
 
 def with_numba(function: Callable[..., Any], folder: str | None) -> Callable[..., Any]:
-    """The fallback: an ordinary numba function, with numba's own cache in `folder`."""
+    """Return the fallback: an ordinary numba function, with numba's own cache in `folder`."""
     # numba reads this setting once, while decorating; other users of numba keep theirs.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
     try:
@@ -72,7 +92,7 @@ def with_numba(function: Callable[..., Any], folder: str | None) -> Callable[...
 
 
 def _entry(name: str, kernel: Any) -> ir.Module:
-    """The C function that rebuilds the arguments from their words, calls the kernel, and stores its results."""
+    """Build the C function that rebuilds the arguments from their words, calls the kernel, and stores its results."""
     context, signature = kernel.target_context, kernel.signature
     module = context.create_module(name)
     function = ir.Function(module, ir.FunctionType(_WORD, [_WORD.as_pointer()] * 2), name)
@@ -93,10 +113,10 @@ def _entry(name: str, kernel: Any) -> ir.Module:
 
 
 def _rebuilt(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
-    """The opposite of `machine_code.flatten`."""
+    """Emit the code that rebuilds one argument from the words that `machine_code.flatten` made of it."""
     if isinstance(kind, types.Array):
         array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-        address = builder.add(next(words), _WORD(object.__basicsize__))
+        address = builder.add(next(words), _WORD(ARRAY_FIELDS_OFFSET))
         fields = builder.load(builder.inttoptr(address, _ARRAY_FIELDS.as_pointer()))
         data, _, *lists = cgutils.unpack_tuple(builder, fields, len(_ARRAY_FIELDS.elements))
         shape, strides = ([builder.load(builder.gep(each, [_WORD(n)])) for n in range(kind.ndim)] for each in lists)

@@ -8,12 +8,15 @@ The code is a line with a name, and then an object file with one C function: `in
     a tuple    each of its items
     None       nothing
 
+That relies on the layout of NumPy's object, which `can_pass_arrays` checks before any code is loaded.
+
 Measured gain: `pcapmp analyze` starts 0.4 s sooner than if it imported numba and loaded the kernels from numba's cache.
 """
 
 import ctypes
 import functools
 import struct
+import sys
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, cast
@@ -28,12 +31,52 @@ Entry = Callable[[Words], list[int] | None]  # gives the results, or None if the
 
 _FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p)  # a call releases the GIL
 _RESULTS = ctypes.c_int64 * MOST_RESULTS
-_LAYOUT_FLAGS = 0x0503  # of an array: C_CONTIGUOUS, F_CONTIGUOUS, ALIGNED and WRITEABLE, in NumPy's C interface
+# The flags of an array that decide its numba type, with their bits in NumPy's C interface.
+_FLAG_BITS = {"c_contiguous": 0x0001, "f_contiguous": 0x0002, "aligned": 0x0100, "writeable": 0x0400}
+_LAYOUT_FLAGS = sum(_FLAG_BITS.values())
 _LOCK = threading.Lock()
+
+ARRAY_FIELDS_OFFSET = object.__basicsize__  # the fields follow the header that every Python object has
+
+
+class _ArrayFields(ctypes.Structure):
+    """The first fields of NumPy's PyArrayObject, which are all that a kernel reads of it."""
+
+    _fields_ = (
+        ("data", ctypes.c_void_p),
+        ("nd", ctypes.c_int32),
+        ("dimensions", ctypes.POINTER(ctypes.c_int64)),
+        ("strides", ctypes.POINTER(ctypes.c_int64)),
+    )
+
+
+@functools.cache
+def can_pass_arrays() -> bool:
+    """Return whether this Python and this NumPy keep an array's fields where the machine code will read them.
+
+    A later NumPy may move them, and cached code would then read stray memory. The check takes some microseconds.
+    """
+    if sys.implementation.name != "cpython" or ctypes.sizeof(ctypes.c_void_p) != 8:  # `id` must be a 64-bit address
+        return False
+    if np.ndarray.__basicsize__ < ARRAY_FIELDS_OFFSET + ctypes.sizeof(_ArrayFields):
+        return False
+    grid = np.zeros((3, 5), np.int16)
+    unaligned = np.frombuffer(bytes(9), np.int32, offset=1)  # and read-only
+    return all(map(_is_laid_out_as_expected, (grid, grid.T, grid[::-2, 1:], unaligned)))
+
+
+def _is_laid_out_as_expected(array: np.ndarray[Any, Any]) -> bool:
+    fields = _ArrayFields.from_address(id(array) + ARRAY_FIELDS_OFFSET)
+    # The pointers are followed only once the plain fields have shown that this is the right structure.
+    if (fields.data, fields.nd) != (array.__array_interface__["data"][0], array.ndim):
+        return False
+    flags = sum(bit for name, bit in _FLAG_BITS.items() if getattr(array.flags, name))
+    found = tuple(fields.dimensions[: array.ndim]), tuple(fields.strides[: array.ndim]), array.flags.num & _LAYOUT_FLAGS
+    return found == (array.shape, array.strides, flags)
 
 
 def flatten(value: Any, words: Words) -> Hashable:
-    """Appends the value's words. Gives its *form*: all that decides which machine code can take it."""
+    """Append the value's words, and return its *form*: all that decides which machine code can take it."""
     if isinstance(value, np.ndarray):
         words.append(id(value))
         return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
@@ -50,7 +93,7 @@ def flatten(value: Any, words: Words) -> Hashable:
 
 @functools.cache
 def processor() -> tuple[str, str]:
-    """The name of this machine's processor and its features. Machine code runs only where both are the same."""
+    """Return the name of this machine's processor and its features. Machine code runs only where both are the same."""
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot read them on every system
@@ -59,7 +102,7 @@ def processor() -> tuple[str, str]:
 
 
 def target_machine() -> Any:
-    """LLVM's code generator for this processor."""
+    """Return LLVM's code generator for this processor."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -67,7 +110,7 @@ def target_machine() -> Any:
 
 
 def load(code: bytes) -> Entry:
-    """Links the code into this process, for good."""
+    """Link the code into this process for good, and return a function that calls it."""
     name, _, object_file = code.partition(b"\n")
     with _LOCK:
         _linker().add_object_file(llvm.ObjectFileRef.from_data(object_file))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from pcapmp.runtime import compiled, compiler, kernel_cache
+from pcapmp.runtime import compiled, compiler, kernel_cache, machine_code
 from tests.support.samples import analyzed, pair
 
 
@@ -82,10 +82,40 @@ def test_a_kernel_is_compiled_once_and_again_if_its_file_is_damaged(cache, tmp_p
 
 
 def test_numba_and_its_public_cache_serve_when_its_private_parts_change(cache, tmp_path, monkeypatch):
+    monkeypatch.setattr(compiler, "_entries_work", lambda: True)
     monkeypatch.setattr(compiler, "_entry", lambda name, kernel: kernel.renamed)
     assert [compiled.kernel(thrice)(14) for _ in range(2)] == [42, 42]
     assert len(cache) == 1
     assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+def test_a_numba_that_passes_arguments_differently_is_found_out(cache, tmp_path, monkeypatch):
+    def swapping_shape(context, builder, kind, words):
+        value = rebuilt(context, builder, kind, words)
+        if getattr(kind, "ndim", 0) != 2:
+            return value
+        array = context.make_array(kind)(context, builder, value)
+        array.shape = compiler.cgutils.pack_array(builder, compiler.cgutils.unpack_tuple(builder, array.shape)[::-1])
+        return array._getvalue()
+
+    rebuilt = compiler._rebuilt
+    monkeypatch.setattr(compiler, "_entries_work", compiler._entries_work.__wrapped__)
+    assert compiler._entries_work()
+    monkeypatch.setattr(compiler, "_rebuilt", swapping_shape)
+    assert compiled.kernel(thrice)(14) == 42
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("ARRAY_FIELDS_OFFSET", 8), ("ARRAY_FIELDS_OFFSET", 24), ("ARRAY_FIELDS_OFFSET", 4096), ("_LAYOUT_FLAGS", 0x0507)],
+)
+def test_cached_code_is_not_run_on_arrays_of_another_layout(cache, tmp_path, monkeypatch, name, value):
+    assert compiled.kernel(last)(np.arange(3), 2) == 2
+    monkeypatch.setattr(machine_code, name, value)
+    monkeypatch.setattr(machine_code, "can_pass_arrays", machine_code.can_pass_arrays.__wrapped__)
+    monkeypatch.setattr(machine_code, "load", lambda code: pytest.fail("the code was loaded"))
+    assert compiled.kernel(last)(np.arange(3), 2) == 2
 
 
 def test_kernels_still_run_where_no_folder_can_be_written(tmp_path, monkeypatch):
