@@ -62,7 +62,8 @@ def can_pass_arrays() -> bool:
         return False
     grid = np.zeros((3, 5), np.int16)
     unaligned = np.frombuffer(bytes(9), np.int32, offset=1)  # and read-only
-    return all(map(_is_laid_out_as_expected, (grid, grid.T, grid[::-2, 1:], unaligned)))
+    trials: list[np.ndarray[Any, Any]] = [grid, grid.T, grid[::-2, 1:], unaligned]
+    return all(map(_is_laid_out_as_expected, trials))
 
 
 def _is_laid_out_as_expected(array: np.ndarray[Any, Any]) -> bool:
