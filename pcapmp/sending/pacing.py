@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcapmp.errors import Notice
+from pcapmp.model.traffic import Integers
 from pcapmp.sending.plan import Plan
-from pcapmp.simulation.traffic import Integers
 from pcapmp.units import BPS_PER_BYTE_PER_NS, format_duration
 
 _SPIN_NS = 2_000_000  # a sleep may overrun by about this, so the last of each wait is spent spinning

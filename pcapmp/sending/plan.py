@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcapmp.errors import InputError
+from pcapmp.model.probes import Probe, trains_ns
+from pcapmp.model.traffic import Integers, whole_ns
 from pcapmp.simulation.frames import check_frame_sizes
-from pcapmp.simulation.probes import Probe, trains_ns
-from pcapmp.simulation.traffic import Integers, whole_ns
 from pcapmp.units import BPS_PER_BYTE_PER_NS, format_duration, format_rate, format_size
 
 _LONGEST_NS = 3600 * 10**9  # the most that --max-duration allows, so that a mistyped unit cannot load a path for days

@@ -17,11 +17,12 @@ capture. The **fluid curve** treats data as endlessly divisible, as the theory d
 for a packet counting as departed only when its last bit has left.
 """
 
-from pcapmp.simulation.elements import DeficitRoundRobin, Delay, Element, Fifo, Link, Shaper
-from pcapmp.simulation.probes import Chirp, Scan
+from pcapmp.model.hops import Delay, Element
+from pcapmp.model.probes import Chirp, Scan
+from pcapmp.model.shorthands import DeficitRoundRobin, Fifo, Link, Shaper
+from pcapmp.model.sources import Greedy, OnOff, Pareto, Poisson, Replay, Steady, Video
+from pcapmp.model.traffic import Source
 from pcapmp.simulation.run import Simulation, simulate
-from pcapmp.simulation.sources import Greedy, OnOff, Pareto, Poisson, Replay, Steady, Video
-from pcapmp.simulation.traffic import Source
 
 __all__ = [
     "Chirp",

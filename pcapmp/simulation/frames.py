@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
-from pcapmp.simulation.traffic import Integers
+from pcapmp.model.traffic import Integers
 
 ETHERNET_BYTES, IPV4_BYTES, UDP_BYTES = 14, 20, 8
 SMALLEST_FRAME_BYTES = 60

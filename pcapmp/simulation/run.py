@@ -14,10 +14,11 @@ import pyarrow as pa
 from pcapmp.errors import InputError
 from pcapmp.io.files import StrPath, atomic_folder
 from pcapmp.minplus import Curve, convolve
-from pcapmp.simulation.elements import Delay, Element, Truth
+from pcapmp.model.engine import LOST, after_each_hop
+from pcapmp.model.hops import Delay, Element
+from pcapmp.model.traffic import LONGEST_NS, Floats, Integers, Packets, Seed, Source, Traffic, bounded, merge, whole_ns
 from pcapmp.simulation.frames import FIRST_PORT, Datagrams, Headers, write_pcap
-from pcapmp.simulation.queues import LOST
-from pcapmp.simulation.traffic import LONGEST_NS, Integers, Packets, Source, bounded, merge, whole_ns
+from pcapmp.simulation.truth import Truth, truth_of
 from pcapmp.units import Quantity, parse_duration
 
 _ABSENT = -1
@@ -140,11 +141,13 @@ def simulate(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"the seed is {seed!r}: wanted a whole number from 0")
     # Each source and element draws on its own, so that adding one leaves the others' numbers as they were.
-    of_sources, of_elements = np.random.default_rng(seed).spawn(2)
-    packets, origin = _emit(sources, duration_ns, of_sources)
+    of_sources, of_elements = Seed(int(seed)).child(0), Seed(int(seed)).child(1)
+    packets, origin = _emit(sources, duration_ns, of_sources.random())
+    traffic = Traffic(*packets, origin, np.array([each.dscp for each in sources])[origin])
     hops: list[_Hop] = []
-    for element, random in zip(elements, of_elements.spawn(len(elements)), strict=True):
-        hops.append(_traverse(element, hops[-1].departure_ns if hops else packets.arrival_ns, packets.size, random))
+    for element, leaves_ns in zip(elements, after_each_hop(elements, traffic, of_elements), strict=True):
+        entered = packets.size[hops[-1].departure_ns != _ABSENT] if hops else packets.size
+        hops.append(_Hop(element, truth_of(element, entered), _whole_or_absent(leaves_ns)))
     settings = {"seed": int(seed), "duration_ns": duration_ns, "sources": [each._describe() for each in sources]}
     return Simulation(_Traffic(packets.size, FIRST_PORT + origin, settings), packets.arrival_ns, hops)
 
@@ -166,15 +169,8 @@ def _emit(sources: Sequence[Source], duration_ns: int, random: np.random.Generat
     return merge(streams)
 
 
-def _traverse(element: Element, arrival_ns: Integers, size: Integers, random: np.random.Generator) -> _Hop:
-    entered = np.flatnonzero(arrival_ns != _ABSENT)
-    truth = element._truth(int(size[entered].max(initial=0)))
-    departure_ns = np.full(len(size), _ABSENT, np.int64)
-    if len(entered):
-        leaves_ns = element._departures_ns(Packets(arrival_ns[entered], size[entered]), random)
-        kept = leaves_ns != LOST
-        departure_ns[entered[kept]] = whole_ns(leaves_ns[kept])
-    return _Hop(element, truth, departure_ns)
+def _whole_or_absent(time_ns: Floats) -> Integers:
+    return whole_ns(np.where(time_ns == LOST, _ABSENT, time_ns))
 
 
 def _segments(curve: Curve) -> list[dict[str, float | None]]:

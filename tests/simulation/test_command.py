@@ -7,8 +7,8 @@ import dpkt
 import pytest
 
 from pcapmp.cli.main import run
+from pcapmp.model.notation import parse_path, parse_source
 from pcapmp.simulation import Fifo, Link, OnOff, Poisson, Scan, Shaper, Steady, simulate
-from pcapmp.simulation.notation import parse_element, parse_source
 
 EPOCH_NS = 1_704_067_200 * 10**9
 SMALL = ["simulate", "--source", "poisson(5Mbps)", "--hop", "fifo(10Mbps, pareto(2Mbps))", "--duration", "200ms"]
@@ -80,8 +80,8 @@ def test_only_an_earlier_simulation_is_replaced(tmp_path, capsys):
 def test_the_notation_makes_the_same_objects_as_python():
     assert parse_source(" Scan ") == Scan()
     assert parse_source("on-off(200 Mbit/s, sources=5, slot=2ms)") == OnOff(200e6, 5, slot_ns=2_000_000)
-    assert parse_element("shaper(25Mbps, burst_bytes=15kB, buffer=1MB)") == Shaper(25e6, 15_000, buffer_bytes=10**6)
-    assert parse_element("fifo(50Mbps, cross=poisson(25Mbps, size=800))") == Fifo(50e6, Poisson(25e6, size_bytes=800))
+    assert parse_path("shaper(25Mbps, burst_bytes=15kB, buffer=1MB)") == (Shaper(25e6, 15_000, buffer_bytes=10**6),)
+    assert parse_path("fifo(50Mbps, cross=poisson(25Mbps, size=800))") == (Fifo(50e6, Poisson(25e6, size_bytes=800)),)
 
 
 @pytest.mark.parametrize(

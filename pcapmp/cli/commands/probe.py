@@ -15,8 +15,8 @@ from pcapmp.io.text import printable
 from pcapmp.units import format_duration, format_rate, parse_duration, parse_rate
 
 if TYPE_CHECKING:
+    from pcapmp.model.probes import Probe
     from pcapmp.sending.plan import Plan
-    from pcapmp.simulation.probes import Probe
 
 EXAMPLES = (
     "pcapmp probe scan --to 198.51.100.2:9000 --stop 40Mbps",

@@ -43,11 +43,11 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Write a pair of captures of a path whose true curve is known."""
+    from pcapmp.model.notation import parse_path, parse_source
     from pcapmp.simulation import Chirp, Scan, simulate
-    from pcapmp.simulation.notation import parse_element, parse_source
 
     traffic = [parse_source(source) for source in sources]
-    simulation = simulate(traffic, [parse_element(hop) for hop in hops], duration_ns=duration, seed=seed)
+    simulation = simulate(traffic, [hop for text in hops for hop in parse_path(text)], duration_ns=duration, seed=seed)
     ingress, egress = simulation.write(output, every_point=every_point)
     lost = simulation.table["departure_ns"].null_count
     packets = len(simulation.table) - lost

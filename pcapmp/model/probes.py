@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from pcapmp.simulation.traffic import Floats, Packets, Source, bounded, uniform_packets
+from pcapmp.model.traffic import Floats, Packets, Random, Source, bounded, uniform_packets
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 _ROUNDING = 1e-9  # so that a stop rate that is a whole number of steps away is reached
@@ -28,14 +28,14 @@ class Probe(Source):
 
     @abc.abstractmethod
     def _rates_bps(self) -> Floats:
-        """For each train of one repeat, the rate from each packet to the next."""
+        """Return, for each train of one repeat, the rate from each packet to the next."""
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         return uniform_packets(trains_ns(self).ravel(), self.size_bytes)
 
 
 def trains_ns(probe: Probe) -> Floats:
-    """When each packet is due, with a row for each train."""
+    """Return when each packet is due, with a row for each train."""
     rates_bps = probe._rates_bps()
     bounded(probe.repeats * (rates_bps.size + len(rates_bps)))
     spacing_ns = np.tile(probe.size_bytes * BPS_PER_BYTE_PER_NS / rates_bps, (probe.repeats, 1))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcapmp.simulation.traffic import LONGEST_NS, Floats, Packets, Source, bounded, uniform_packets
+from pcapmp.model.traffic import LONGEST_NS, Floats, Packets, Random, Source, bounded, uniform_packets
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 _SIZE_BYTES = 1250  # 10,000 bits, so that round rates give round times
@@ -44,7 +44,7 @@ class _Renewal(Source):
 class Steady(_Renewal):
     """Evenly spaced packets."""
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         gap_ns = self.size_bytes * BPS_PER_BYTE_PER_NS / self.rate_bps
         return uniform_packets(np.arange(bounded(duration_ns / gap_ns), dtype=float) * gap_ns, self.size_bytes)
 
@@ -56,7 +56,7 @@ class Steady(_Renewal):
 class Poisson(_Renewal):
     """Exponentially distributed gaps."""
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         return self._spaced(duration_ns, lambda: random.exponential(size=_DRAWS))
 
 
@@ -69,7 +69,7 @@ class Pareto(_Renewal):
     def _check(self) -> None:
         self._require(self.shape > 1, f"a shape of {self.shape:g} has no mean rate; wanted one above 1")
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         shortest = (self.shape - 1) / self.shape
         return self._spaced(duration_ns, lambda: shortest * (1 + random.pareto(self.shape, _DRAWS)))
 
@@ -100,7 +100,7 @@ class OnOff(Source):
     def _mean_bps(self) -> float:
         return self.sources * self.peak_bps * self._share_on()
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         slots = bounded(duration_ns / self.slot_ns, "slots")
         changes = np.zeros(slots)
         for own in random.spawn(self.sources):
@@ -110,8 +110,8 @@ class OnOff(Source):
         slot_bytes = np.cumsum(changes) * (self.peak_bps * self.slot_ns / BPS_PER_BYTE_PER_NS)
         return _packetized(slot_bytes, self.slot_ns, self.size_bytes, duration_ns)
 
-    def _switches(self, slots: int, random: np.random.Generator) -> Any:
-        """The slots in which one source turns on, off, on and so on, from its stationary state."""
+    def _switches(self, slots: int, random: Random) -> Any:
+        """Return the slots in which one source turns on, off, on and so on, from its stationary state."""
         starts_on = random.random() < self._share_on()
         leaving = [self.on_to_off, self.off_to_on] if starts_on else [self.off_to_on, self.on_to_off]
         switches = _sums_below(slots, lambda: random.geometric(leaving, (_DRAWS // 2, 2)).ravel().astype(float))
@@ -137,7 +137,7 @@ class Video(Source):
     def _mean_bps(self) -> float:
         return self.rate_bps
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         frame_ns = 1e9 / self.frames_per_second
         frames = max(1, bounded(duration_ns * self.frames_per_second / 1e9, "frames"))
         group = len(_GROUP_OF_PICTURES)
@@ -169,7 +169,7 @@ class Greedy(Source):
     def _burst_bytes(self) -> int:
         return self.burst_bytes
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         tokens = self.burst_bytes + self.rate_bps * (duration_ns - self.start_ns) / BPS_PER_BYTE_PER_NS
         sent_before = np.arange(bounded(tokens / self.size_bytes), dtype=float) * self.size_bytes
         by_bucket = (sent_before + self.size_bytes - self.burst_bytes) / self.rate_bps
@@ -194,7 +194,7 @@ class Replay(Source):
         in_range = bool(np.all((arrival_ns >= 0) & (arrival_ns <= LONGEST_NS)))
         self._require(in_range, f"times run from 0 to {LONGEST_NS:.0e} ns; subtract the first from epoch times")
 
-    def _packets(self, duration_ns: int, random: np.random.Generator) -> Packets:
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
         arrival_ns = np.rint(np.asarray(self.arrival_ns, float)).astype(np.int64)
         order = np.argsort(arrival_ns, kind="stable")
         return Packets(arrival_ns[order], np.broadcast_to(self.size_bytes, order.shape).astype(np.int64)[order])
@@ -204,7 +204,7 @@ class Replay(Source):
 
 
 def _sums_below(limit: float, draw: Callable[[], Floats]) -> Floats:
-    """The running sums of the draws, while they are below the limit."""
+    """Return the running sums of the draws, while they are below the limit."""
     blocks = [np.cumsum(draw())]
     while blocks[-1][-1] < limit:
         bounded(len(blocks) * _DRAWS)
@@ -214,7 +214,7 @@ def _sums_below(limit: float, draw: Callable[[], Floats]) -> Floats:
 
 
 def _packetized(slot_bytes: Floats, slot_ns: float, size_bytes: int, duration_ns: int) -> Packets:
-    """Cuts a fluid that is even within each slot into packets, each sent when its last byte is due."""
+    """Cut a fluid that is even within each slot into packets, each sent when its last byte is due."""
     by_end = np.cumsum(slot_bytes)
     last_bytes = np.arange(1, bounded(by_end[-1] // size_bytes) + 1, dtype=float) * size_bytes
     slot = np.searchsorted(by_end, last_bytes)
@@ -223,7 +223,7 @@ def _packetized(slot_bytes: Floats, slot_ns: float, size_bytes: int, duration_ns
 
 
 def _with_peak_to_mean(weights: Floats, ratio: float) -> Floats:
-    """The weights to the power that makes their largest `ratio` times their mean, scaled to a mean of 1."""
+    """Return the weights to the power that makes their largest `ratio` times their mean, scaled to a mean of 1."""
     weights = weights / weights.max()
     low, high = 0.0, _HIGHEST_POWER
     for _ in range(_BISECTIONS):
