@@ -1,5 +1,6 @@
 """From two captures to one that tells Wireshark what became of each packet."""
 
+import contextlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,9 @@ from pcapmp.errors import InputError, Notice
 from pcapmp.export.comments import Comments
 from pcapmp.export.pcapng import write_commented
 from pcapmp.grouping.captures import match
-from pcapmp.io.files import StrPath, atomic_file
+from pcapmp.io.files import StrPath, atomic_file, output_file
+from pcapmp.io.guard import protecting_inputs
+from pcapmp.io.urls import local_path
 from pcapmp.runtime.workspace import Workspace
 from pcapmp.units import Quantity, parse_duration, quantity
 
@@ -46,9 +49,10 @@ def annotate(
     limit_ns = None if late_ns is None else quantity("--late", late_ns, parse_duration)
     spill_dir = arguments.get("spill_dir")
     workspace = Workspace(None if spill_dir is None else Path(spill_dir), arguments.get("progress"))
-    _check_output(output, [source for source in (ingress, egress) if source is not None])
-    parts = _rereadable(ingress)
-    with atomic_file(output) as staged, staged.open("wb") as file:
+    _check_output(output, [os.fspath(source) for source in (ingress, egress) if source is not None])
+    with protecting_inputs(), contextlib.ExitStack() as stack:
+        parts = _rereadable(ingress)
+        file = stack.enter_context(stack.enter_context(atomic_file(output)).open("wb"))
         matched = match(ingress, egress, options, workspace, frames=True)
         comments = Comments(matched, one_file=egress is None, late_ns=limit_ns, only=only, workspace=workspace)
         frames = write_commented(parts, comments.of_frames, file, workspace.progress)
@@ -72,12 +76,12 @@ def _rereadable(ingress: StrPath) -> list[Part]:
     return find_parts(os.fspath(ingress))[0]
 
 
-def _check_output(output: StrPath, sources: list[StrPath]) -> None:
-    """Refuses to write over a capture, or into a rotated set, which would then hold each packet twice."""
+def _check_output(output: StrPath, sources: list[str]) -> None:
+    """Refuse to write into a rotated set, which would then hold each packet twice."""
     if Path(output).suffix.lower() != ".pcapng":
         raise InputError(f"{output}: only pcapng holds comments, so the name must end in .pcapng")
-    target = Path(output).resolve()
-    for source in sources:
-        path = Path(source).resolve()
-        if path in (target, target.parent) or (not os.path.lexists(source) and target.match(str(path))):
+    target = output_file(output)
+    for source in filter(None, map(local_path, sources)):
+        path = Path(os.path.realpath(source))
+        if path == target.parent or (not os.path.lexists(source) and target.match(str(path))):
             raise InputError(f"{output}: would replace or join the capture {source}; choose another name")

@@ -15,6 +15,7 @@ import typer
 
 from pcapmp.cli import process
 from pcapmp.errors import InputError
+from pcapmp.io.guard import protecting_inputs
 from pcapmp.io.text import printable
 from pcapmp.io.urls import without_secrets
 from pcapmp.runtime.memory import OUT_OF_MEMORY, is_out_of_memory
@@ -96,7 +97,8 @@ def run(words: list[str]) -> int:
     named = [word for word in words[:1] if word in _COMMANDS]  # building the other commands would take 0.05 s
     try:
         try:
-            build_app(named or _COMMANDS)(words, prog_name="pcapmp")
+            with protecting_inputs():
+                build_app(named or _COMMANDS)(words, prog_name="pcapmp")
         finally:
             sys.stdout.flush()
     except SystemExit as stopped:

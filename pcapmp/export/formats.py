@@ -13,7 +13,6 @@ from pcapmp.export.saihu import network
 from pcapmp.io.files import StrPath, atomic_file
 from pcapmp.io.spreadsheet import as_text
 from pcapmp.results.schema import FORMAT_VERSION, PACKETS
-from pcapmp.results.store import files_listed_by
 from pcapmp.results.tables import ResultTables, plain
 
 FORMATS = ("csv", "json", "saihu")
@@ -23,8 +22,6 @@ _BATCH_ROWS = 1 << 16
 def export(tables: ResultTables, path: StrPath, format: str | None = None, table: str | None = None) -> None:
     """Writes one file, whole or not at all."""
     format = _format(path, format)
-    if Path(path).is_file() and files_listed_by(Path(path)):
-        raise InputError(f"{path}: is part of a result; choose another name")
     if table is not None:
         _check_table(tables, table, format)
     with atomic_file(path) as written:

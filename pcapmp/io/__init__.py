@@ -5,6 +5,9 @@ write. What goes wrong comes out as an `InputError` that names the file and the 
 
 - `files` writes a file or a folder so that it appears whole or not at all. The work is done in a *staging folder*, a
   hidden one beside the target, and is moved into place by a rename.
+- `guard` stands before each of those writes, and refuses one that would replace an input or destroy a measurement.
+- `locks` keeps two processes from writing one folder, or rewriting one file, at the same time.
+- `seal` puts checksums into a Parquet file, so that damage to any byte of it is noticed.
 - `urls` tells a URL from a path, and removes its secrets. A *location* is either of the two, as text. Only
   `shown(location)` may be printed or stored, because a URL can hold a password or a signature.
 - `remote` lists and reads files at a URL, through the fsspec library. It imports fsspec only when called, so that a

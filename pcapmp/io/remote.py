@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pcapmp.errors import InputError, require_extra
-from pcapmp.io.urls import is_url, is_web, shown, without_query, without_secrets
+from pcapmp.io.guard import note_input
+from pcapmp.io.urls import is_web, local_path, shown, without_query, without_secrets
 
 # What the various file systems call the entries that change when a file's content does
 _CHANGE_MARKS = ("mtime", "created", "ETag", "etag", "LastModified", "last_modified", "Last-Modified", "generation")
@@ -25,11 +26,11 @@ def resolve(location: str) -> tuple[Any, str]:
     import fsspec
 
     with storage_errors(location, "open it"):  # where a package is missing, fsspec's message names it
-        if is_url(location):
+        if (local := local_path(location)) is None:
             file_system, path = fsspec.url_to_fs(location, **(_web_options(location) if is_web(location) else {}))
         else:
             file_system = fsspec.filesystem("file")
-            path = fsspec.implementations.local.make_path_posix(location)
+            path = fsspec.implementations.local.make_path_posix(local)
     file_system.invalidate_cache()  # workers live long, and others write to the same storage
     return file_system, path
 
@@ -69,7 +70,7 @@ class StoredFile:
         # A web server need not serve ranges, so it gets one request for the whole file: a block size of 0 means that.
         options = {"block_size": 0, "size": self.size_bytes} if is_web(self.path) else {"cache_type": "none"}
         with storage_errors(self.name, "read it"):
-            return _Download(self.name, self.file_system.open(self.path, **options))
+            return _Download(self.name, self.file_system.open(self.path, **options), self.size_bytes)
 
 
 def list_files(location: str) -> list[StoredFile]:
@@ -95,7 +96,10 @@ def open_seekable(location: str) -> io.RawIOBase:
     """One file, to be read in any order, as Parquet is."""
     file_system, path = resolve(location)
     with storage_errors(location, "read it"):
-        return _Guarded(shown(location), file_system.open(path))
+        file = file_system.open(path)
+    with contextlib.suppress(OSError, AttributeError):  # only a local file has a descriptor
+        note_input(file.fileno(), shown(location))
+    return _Guarded(shown(location), file)
 
 
 def _entry(file_system: Any, path: str) -> dict[str, Any] | None:
@@ -114,6 +118,8 @@ def _entry(file_system: Any, path: str) -> dict[str, Any] | None:
 
 
 def _stored(name: str, file_system: Any, path: str, entry: dict[str, Any]) -> StoredFile:
+    if "ino" in entry:  # it is on this machine, whatever URL led to it
+        note_input(entry["name"], name)
     marks = tuple(str(entry[mark]) for mark in _CHANGE_MARKS if mark in entry)
     return StoredFile(name, entry.get("size"), marks, file_system, path)
 
@@ -186,8 +192,9 @@ class _Guarded(io.RawIOBase):
 class _Download(_Guarded):
     """A file that is read once from start to end, in requests that grow."""
 
-    def __init__(self, name: str, file: Any) -> None:
+    def __init__(self, name: str, file: Any, size_bytes: int | None) -> None:
         super().__init__(name, file)
+        self._size_bytes, self._received_bytes = size_bytes or 0, 0
         self._unread = memoryview(b"")
         self._request_bytes = _FIRST_REQUEST_BYTES
 
@@ -200,6 +207,11 @@ class _Download(_Guarded):
     def _fetch(self, size_bytes: int) -> memoryview:
         if not self._unread:
             self._unread = memoryview(super()._fetch(self._request_bytes))
+            self._received_bytes += len(self._unread)
+            if not self._unread and self._received_bytes < self._size_bytes:
+                raise InputError(
+                    f"{self._name}: the download ended after {self._received_bytes:,} of {self._size_bytes:,} bytes"
+                )
             self._request_bytes = min(2 * self._request_bytes, _LARGEST_REQUEST_BYTES)
         piece, self._unread = self._unread[:size_bytes], self._unread[size_bytes:]
         return piece

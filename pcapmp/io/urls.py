@@ -2,6 +2,7 @@
 
 import os
 import re
+from urllib.parse import unquote
 
 _SCHEME = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 # "user:password@". Keys pasted from a cloud console may hold a "/", so only "host:port/" is taken for no password.
@@ -11,6 +12,7 @@ _WEB_USER = re.compile(r"(?i)(https?://)[^/]*@")
 # In s3://bucket/trace-?.pcap the "?" is a wildcard. It starts a query only on the web, or before "name=value".
 _WEB_QUERY = re.compile(r"(?is)(https?://[^?#]*)[?#].*")
 _OTHER_QUERY = re.compile(r"(?s)\?[\w.-]+=.*")
+_LOCAL = re.compile(r"(?is)(?:file|local)://(?:localhost(?=/))?(.*)")
 _URL_IN_TEXT = re.compile(r"[A-Za-z][\w+.-]+://[^\s'\"<>]+")
 
 
@@ -22,6 +24,16 @@ def is_url(location: object) -> bool:
 def is_web(location: str) -> bool:
     """Whether a web server holds it."""
     return location.lower().startswith(("http://", "https://"))
+
+
+def local_path(location: str) -> str | None:
+    """Return the path on this machine that a path or a `file://` URL names, or None for any other URL."""
+    if not is_url(location):
+        return location
+    if not (found := _LOCAL.fullmatch(location)):
+        return None
+    # Browsers and Python write a space in such a URL as %20. People do not, and a name may hold a "%" of its own.
+    return found[1] if os.path.lexists(found[1]) else unquote(found[1], errors="surrogateescape")
 
 
 def without_query(location: str) -> str:

@@ -1,22 +1,26 @@
 """Result folders: Parquet files that appear together or not at all."""
 
+import contextlib
 import io
 import json
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, TypeVar, cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pcapmp.errors import InputError
-from pcapmp.io.files import StrPath, atomic_folder
+from pcapmp.io import seal
+from pcapmp.io.files import StrPath, atomic_folder, is_being_swapped, output_path
+from pcapmp.io.guard import note_input
 from pcapmp.io.remote import MissingError, open_seekable
-from pcapmp.io.urls import is_url, shown
+from pcapmp.io.urls import is_url, local_path, shown
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.schema import AGGREGATES, CURVES, FORMAT_VERSION, PACKETS, REQUIRED_PACKETS
 from pcapmp.results.tables import LABEL_COLUMNS, ResultTables
@@ -25,6 +29,15 @@ _METADATA_KEY = "pcapmp"
 _ROW_GROUP_ROWS = 1 << 20
 _SCHEMAS = {"aggregates": AGGREGATES, "curves": CURVES, "packets": REQUIRED_PACKETS}
 _DESKTOP_LITTER = {".DS_Store", "Thumbs.db"}
+# The pauses before each new try at a result that is being replaced. They add up to about a second.
+_PAUSES_SECONDS = (0.0,) * 20 + (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+_PARSING_ERRORS = (OSError, pa.ArrowException, ValueError, KeyError, TypeError, RecursionError)
+
+T = TypeVar("T")
+
+
+class _MixedError(InputError):
+    """A folder holds the files of two results, as it does while a batch replaces them one by one."""
 
 
 def save(tables: ResultTables, folder: StrPath) -> None:
@@ -52,9 +65,7 @@ def write_files(tables: ResultTables, folder: Path) -> None:
 
 def check_destination(folder: StrPath) -> None:
     """Refuses a destination where saving would destroy anything but an earlier result."""
-    if is_url(folder):
-        raise InputError(f"{shown(str(folder))}: only 'pcapmp batch' writes to a URL; name a folder")
-    path = Path(folder).resolve()
+    path = output_path(folder)
     nearest = next(each for each in (path, *path.parents) if each.exists())
     if not nearest.is_dir():
         raise InputError(f"{folder if nearest == path else nearest}: is a file; a result is a folder")
@@ -64,22 +75,71 @@ def check_destination(folder: StrPath) -> None:
     if not os.access(parent, os.W_OK):
         raise InputError(f"{folder}: cannot write to {parent}")
     if nearest == path:
-        present = sorted(entry for entry in path.iterdir() if entry.name not in _DESKTOP_LITTER)
-        tables = [entry for entry in present if entry.suffix == ".parquet"]
-        ours = {f"{name}.parquet" for entry in tables for name in files_listed_by(entry)}
-        foreign = [entry.name for entry in present if entry.name not in ours or not entry.is_file()]
-        if foreign:
-            raise InputError(f"{folder}: holds {foreign[0]!r}, which is no part of a result; choose another folder")
+        _despite_writers(str(path), lambda: _check_only_result(path, folder))
 
 
-def load(folder: StrPath) -> ResultTables:
-    """Opens a result of this or an earlier format. Packets are read only on demand."""
-    location = _folder_of(folder)
-    first = _StoredFile(location, "aggregates")
-    files = {name: _StoredFile(location, name) for name in first.names if name != "aggregates"}
+def load(folder: StrPath, *, check_packets: bool = False) -> ResultTables:
+    """Open a result of this or an earlier format. Packets are read only on demand, or checked with `check_packets`."""
+    location = local_path(os.fspath(folder)) or os.fspath(folder)
+    return _despite_writers(location, lambda: _load(_folder_of(location), check_packets))
+
+
+def files_listed_by(file: Path | BinaryIO) -> list[str]:
+    """Return the tables of the result that a file belongs to, or none if pcapmp did not write it."""
+    try:
+        with pa.OSFile(os.fsencode(file)) if isinstance(file, Path) else contextlib.nullcontext(file) as opened:
+            return list(json.loads(pq.read_metadata(opened).metadata[_METADATA_KEY.encode()])["files"])
+    except _PARSING_ERRORS:
+        return []
+
+
+def _check_only_result(path: Path, name: StrPath) -> None:
+    present = sorted(entry for entry in path.iterdir() if entry.name not in _DESKTOP_LITTER)
+    tables = [entry for entry in present if entry.suffix == ".parquet" and entry.is_file()]
+    ours = {f"{table}.parquet" for entry in tables for table in files_listed_by(entry)}
+    if foreign := [entry.name for entry in present if entry.name not in ours or entry not in tables]:
+        raise InputError(f"{name}: holds {foreign[0]!r}, which is no part of a result; choose another folder")
+
+
+def _despite_writers(location: str, read: Callable[[], T]) -> T:
+    """Call a function that reads a result's folder, and again if it failed because another process was replacing it.
+
+    The files are opened one after another, so a reader can get some of the old result and some of the new.
+    """
+
+    def state() -> tuple[int, int] | None:
+        with contextlib.suppress(OSError, ValueError):
+            status = Path(location).stat()
+            return status.st_ino, status.st_ctime_ns
+        return None
+
+    for pause_seconds in _PAUSES_SECONDS:
+        before = state()
+        try:
+            return read()
+        except _MixedError:
+            if not pause_seconds and is_url(location):
+                break  # each try takes many requests, and an upload may take minutes
+        except (InputError, FileNotFoundError):
+            if not (before is None and is_being_swapped(Path(location))) and state() == before:
+                raise
+        time.sleep(pause_seconds)
+    return read()
+
+
+def _load(location: str, check_packets: bool) -> ResultTables:
+    first = _StoredFile(location, "aggregates", True)
+    names = [name for name in first.names if name != "aggregates"]
+    files = {name: _StoredFile(location, name, name != "packets" or check_packets) for name in names}
     for file in files.values():
         if file.result_id != first.result_id:
-            raise InputError(f"{file.path}: belongs to another result than aggregates.parquet does")
+            raise _MixedError(
+                f"{file.path}: belongs to another result than aggregates.parquet does; if a batch is replacing this "
+                "one, try again when it has finished"
+            )
+        # Every file repeats the description. So damage to it shows even in the results of releases without a seal.
+        if repr(file.provenance) != repr(first.provenance):
+            raise InputError(f"{file.path}: this or aggregates.parquet is damaged, since their descriptions differ")
     packets = files.pop("packets", None)
     details = {name: file.read() for name, file in files.items()}
     return ResultTables(
@@ -87,27 +147,21 @@ def load(folder: StrPath) -> ResultTables:
     )
 
 
-def files_listed_by(file: Path | BinaryIO) -> list[str]:
-    """The tables of the result that a file belongs to; none if pcapmp did not write it."""
-    try:
-        return list(json.loads(pq.read_metadata(file).metadata[_METADATA_KEY.encode()])["files"])
-    except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):
-        return []
-
-
-def _folder_of(folder: StrPath) -> str:
-    if is_url(folder):
-        return str(folder).removesuffix("/aggregates.parquet").rstrip("/")
-    path = Path(folder)
+def _folder_of(location: str) -> str:
+    if is_url(location):
+        return location.removesuffix("/aggregates.parquet").rstrip("/")
+    path = Path(location)
     if path.is_file() and path.name == "aggregates.parquet":
         path = path.parent
     if not path.is_dir():
-        raise InputError(f"{folder}: {'is a file, not a result folder' if path.exists() else 'no such result folder'}")
+        cause = "is a file, not a result folder" if path.exists() else "no such result folder"
+        raise InputError(f"{location}: {cause}")
     return str(path)
 
 
 def _open(location: str) -> BinaryIO:
     if not is_url(location):
+        note_input(location, location)
         return cast(BinaryIO, pa.OSFile(os.fsencode(location)))
     return cast(BinaryIO, io.BufferedReader(open_seekable(location)))
 
@@ -115,11 +169,12 @@ def _open(location: str) -> BinaryIO:
 class _StoredFile:
     """One open Parquet file of a result, with its metadata and columns checked."""
 
-    def __init__(self, folder: str, name: str) -> None:
+    def __init__(self, folder: str, name: str, check_body: bool) -> None:
         location = f"{folder}/{name}.parquet"
         self.path = shown(location)
         try:
             file = _open(location)
+            seal.check(file, body=check_body)
             footer = pq.read_metadata(file)
             stored = self._description(footer.metadata or {})
             self.result_id: str = stored["result_id"]
@@ -135,7 +190,7 @@ class _StoredFile:
             raise InputError(f"{self.path}: is missing, so {cause}") from error
         except InputError:
             raise
-        except (OSError, pa.ArrowException, ValueError, KeyError, TypeError) as error:
+        except _PARSING_ERRORS as error:
             raise self._damaged(error) from error
 
     def read(self) -> pa.Table:
@@ -193,10 +248,11 @@ def _write(path: Path, parts: Iterable[pa.Table], metadata: str) -> None:
     first = next(remaining)
     labels = [name for name in first.column_names if name in LABEL_COLUMNS]
     # Without Arrow's own schema in the file, every reader sees the labels as plain strings.
-    with pq.ParquetWriter(
-        path, first.schema, compression="zstd", use_dictionary=labels, store_schema=False, write_page_checksum=True
-    ) as writer:
+    settings = {"compression": "zstd", "use_dictionary": labels, "store_schema": False, "write_page_checksum": True}
+    # Arrow takes a path only as UTF-8 text or as bytes, and a folder's name may be in any encoding.
+    with pa.OSFile(os.fsencode(path), "wb") as file, pq.ParquetWriter(file, first.schema, **settings) as writer:
         writer.write_table(first, _ROW_GROUP_ROWS)
         for part in remaining:
             writer.write_table(part, _ROW_GROUP_ROWS)
-        writer.add_key_value_metadata({_METADATA_KEY: metadata})
+        writer.add_key_value_metadata({_METADATA_KEY: metadata, seal.KEY: seal.BLANK})
+    seal.fill(path)

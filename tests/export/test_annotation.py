@@ -152,7 +152,7 @@ def test_replies_that_were_lost_are_pointed_out(annotated):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("set/in.pcapng out.pcap -o set/in.pcapng", "would replace or join"),
+        ("set/in.pcapng out.pcap -o set/in.pcapng", "would replace the input"),
         ("set out.pcap -o set/new.pcapng", "would replace or join"),
         ("set/* out.pcap -o set/new.pcapng", "would replace or join"),
         ("set out.pcap -o new.pcap", "must end in .pcapng"),

@@ -1,12 +1,14 @@
 import errno
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from pcapmp import InputError
 from pcapmp.io import files
 from pcapmp.io.files import atomic_file, atomic_folder
+from pcapmp.io.locks import sole_writer
 
 KILLED_WHILE_WRITING = """
 import os, signal, sys
@@ -93,3 +95,32 @@ def test_a_file_appears_whole_or_not_at_all(tmp_path):
 def test_a_file_does_not_replace_a_folder(earlier):
     with pytest.raises(InputError, match="is a folder"), atomic_file(earlier):
         pass
+
+
+def test_what_is_replaced_keeps_its_mode(earlier):
+    (earlier / "old").chmod(0o600)
+    earlier.chmod(0o750)
+    with atomic_file(earlier / "old") as path:
+        path.write_text("newer")
+        assert path.parent.stat().st_mode & 0o077 == 0
+    with atomic_folder(earlier) as folder:
+        (folder / "old").write_text("newest")
+    assert [path.stat().st_mode & 0o777 for path in (earlier, earlier / "old")] == [0o750, 0o600]
+
+
+@pytest.mark.parametrize("writer", [atomic_file, atomic_folder])
+def test_writers_at_one_time_all_succeed(tmp_path, writer):
+    def write(number):
+        with writer(tmp_path / str(number // 8)) as path:
+            (path / "file" if path.is_dir() else path).touch()
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(write, range(200)))
+    assert set(names(tmp_path)) == set(map(str, range(25)))
+
+
+def test_a_folder_has_one_writer_at_a_time(earlier):
+    with sole_writer(earlier), pytest.raises(InputError, match="another run is writing"), sole_writer(earlier):
+        pass
+    with sole_writer(earlier):
+        assert names(earlier) == ["old"]

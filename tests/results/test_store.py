@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import polars as pl
@@ -8,6 +9,7 @@ import pytest
 
 import pcapmp
 from pcapmp import InputError
+from pcapmp.results import store
 from tests.support.samples import analyzed, pair
 
 
@@ -116,3 +118,65 @@ def test_curves_of_another_result_are_refused(saved, tmp_path):
     shutil.copy(tmp_path / "other/curves.parquet", saved)
     with pytest.raises(InputError, match="another result"):
         pcapmp.load(saved)
+
+
+def flip(path, at, bit=0):
+    content = bytearray(path.read_bytes())
+    content[at] ^= 1 << bit
+    path.write_bytes(content)
+
+
+def test_no_flipped_bit_changes_a_result(result, saved):
+    path = saved / "aggregates.parquet"
+    size_bytes, refused = path.stat().st_size, 0
+    places = [*range(0, size_bytes, size_bytes // 150), *range(size_bytes - 8, size_bytes)]
+    for at in places:
+        flip(path, at, at % 8)
+        try:
+            loaded = pcapmp.load(saved)
+            assert (loaded.aggregates, loaded.metadata) == (result.aggregates, result.metadata)
+        except InputError:
+            refused += 1
+        flip(path, at, at % 8)
+    assert refused >= len(places) - 2  # only a flip in the seal itself can pass
+
+
+@pytest.mark.parametrize("text", [b'"overhead_bytes": 14', b'"overhead_bytes', b"delay_p99_ns"])
+def test_a_damaged_footer_is_refused(saved, text):
+    path = saved / "aggregates.parquet"
+    flip(path, path.read_bytes().index(text) + len(text) - 1, 2)
+    with pytest.raises(InputError, match=r"aggregates.parquet: is damaged .its footer"):
+        pcapmp.load(saved)
+
+
+def test_packets_are_checked_on_request(saved):
+    flip(saved / "packets.parquet", 1000)
+    store.load(saved)
+    with pytest.raises(InputError, match=r"packets.parquet: is damaged"):
+        store.load(saved, check_packets=True)
+
+
+def test_a_table_that_another_program_rewrote_opens(result, saved):
+    pq.write_table(pq.read_table(saved / "curves.parquet"), saved / "curves.parquet")
+    assert pcapmp.load(saved).curves == result.curves
+
+
+def test_a_reader_gets_the_result_that_replaces_the_one_that_it_began(saved, monkeypatch):
+    newer, opened, open_file = [analyzed("shaper")], [], store._open
+
+    def open_after_a_save(location):
+        opened.append(location)
+        if len(opened) == 2:
+            newer[0].save(saved)
+        return open_file(location)
+
+    monkeypatch.setattr(store, "_open", open_after_a_save)
+    assert pcapmp.load(saved).aggregates == newer[0].aggregates
+
+
+def test_a_folders_name_need_not_be_utf_8(result, tmp_path):
+    folder = tmp_path / os.fsdecode(b"r\xe9sultat")
+    result.save(folder)
+    result.save(folder)
+    pcapmp.load(folder).export(folder.with_suffix(".csv"))
+    assert pcapmp.load(folder).packets == result.packets

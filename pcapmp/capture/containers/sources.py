@@ -21,6 +21,7 @@ from pcapmp.capture.containers.streams import DamageError, NotACaptureError, Pee
 from pcapmp.capture.containers.window import Window
 from pcapmp.capture.frames import FRAME
 from pcapmp.errors import InputError, Notice
+from pcapmp.io.guard import note_input
 from pcapmp.io.remote import StoredFile, list_files
 from pcapmp.io.urls import is_url, name_of
 
@@ -57,10 +58,13 @@ class Part:
             elif path == "-":
                 if sys.stdin is None or sys.stdin.isatty():
                     raise DamageError("nothing is piped in")
+                with contextlib.suppress(io.UnsupportedOperation, AttributeError):  # a stand-in has no descriptor
+                    note_input(sys.stdin.fileno(), "that is redirected to standard input")
                 # Not through Python's buffer: it aborts the process at exit if a thread is still waiting in it.
                 self.pipe = Replayable(getattr(sys.stdin.buffer, "raw", sys.stdin.buffer))  # type: ignore[arg-type]
             elif stat.S_ISREG((status := Path(path).stat()).st_mode):
                 self.size = status.st_size
+                note_input(path, self.name)
             else:
                 self._file = Path(path).open("rb", buffering=0)  # noqa: SIM115
                 self.pipe = Replayable(self._file)
