@@ -21,6 +21,8 @@ _Number = TypeVar("_Number", int, float)
 _LARGEST = 10**18
 
 _TEXT = re.compile(r"\+?(?P<number>(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(?P<unit>[^\d\s.,][^\d]*)?")
+# Spaces and apostrophes between groups of digits mean one thing everywhere, and so do two or more commas.
+_GROUPED = re.compile(r"\d{1,3}(?:(?:[\s'’]\d{3})+|(?:,\d{3}){2,})(?!\d)")
 _DATA_UNIT = re.compile(r"(?P<prefix>(?i:[kmgt]i?)?)(?P<base>(?i:bits?|bytes?|b)?)")
 _PER_SECOND = re.compile(r"(?i:ps|/s|/sec)$")
 _NANOSECONDS = {
@@ -35,22 +37,32 @@ _NANOSECONDS = {
 
 
 def parse_rate(value: Quantity) -> float:
-    """Bits per second, from `25Mbps`, `25mbit`, `25 Mbit/s` or `3MB/s`."""
+    """Return bits per second, from `25Mbps`, `25mbit`, `25 Mbit/s` or `3MB/s`."""
     return float(_parse(value, _bits_per_second, "a rate, such as 25Mbps or 25 Mbit/s"))
 
 
 def parse_size(value: Quantity) -> int:
-    """Bytes, rounded up, from `1500`, `15kB`, `64KiB` or `750kbit`."""
+    """Return bytes, rounded up, from `1500`, `15kB`, `64KiB` or `750kbit`."""
     return math.ceil(_parse(value, _bytes, "a size, such as 1500, 15kB, 64KiB or 750kbit"))
 
 
 def parse_duration(value: Quantity) -> int:
-    """Nanoseconds, from `200us`, `200µs`, `1.5ms` or `2min`."""
+    """Return nanoseconds, from `200us`, `200µs`, `1.5ms` or `2min`."""
     return round(_parse(value, lambda unit: _NANOSECONDS.get(unit.lower()), "a time, such as 200us, 1.5ms or 2s"))
 
 
+def parse_count(text: str) -> int:
+    """Return the whole number in text as spreadsheets write it: `2`, `2.00`, `1 000` or `1E+03`."""
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text.strip()):
+        raise InputError(f"{text!r} is ambiguous: write no thousands separator, and not three decimals")
+    count = _parse(text, {"": 1}.get, "a whole number")
+    if count.denominator != 1:
+        raise InputError(f"{text!r} is not a whole number")
+    return int(count)
+
+
 def quantity(name: str, value: Quantity, parse: Callable[[Quantity], _Number]) -> _Number:
-    """The value as a number. An error says which quantity it was."""
+    """Return the parsed value, or raise an `InputError` that says which quantity it was."""
     try:
         return parse(value)
     except InputError as error:
@@ -58,17 +70,17 @@ def quantity(name: str, value: Quantity, parse: Callable[[Quantity], _Number]) -
 
 
 def format_rate(rate_bps: float | None) -> str:
-    """`25 Mbit/s`."""
+    """Write a rate to four digits, such as `25 Mbit/s`."""
     return _format(rate_bps, ((1e12, "Tbit/s"), (1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "kbit/s"), (1, "bit/s")))
 
 
 def format_size(size_bytes: float | None) -> str:
-    """`93.75 kB`."""
+    """Write a size to four digits, such as `93.75 kB`."""
     return _format(size_bytes, ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (1, "B")))
 
 
 def format_duration(duration_ns: float | None) -> str:
-    """`1.5 ms`."""
+    """Write a time to four digits, such as `1.5 ms`."""
     return _format(duration_ns, ((1e9, "s"), (1e6, "ms"), (1e3, "µs"), (1, "ns")))
 
 
@@ -85,6 +97,8 @@ def _parse(value: Quantity, factor_of: Callable[[str], Fraction | int | None], w
 
 
 def _parse_text(text: str, factor_of: Callable[[str], Fraction | int | None], wanted: str) -> Fraction:
+    if grouped := _GROUPED.match(text):
+        text = re.sub(r"\D", "", grouped[0]) + text[grouped.end() :]
     found = _TEXT.fullmatch(text) if len(text) < 100 else None
     if not found:
         raise InputError(f"{text!r} is not {wanted}")

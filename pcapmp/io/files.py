@@ -1,4 +1,4 @@
-"""Writing files and folders so that they appear whole or not at all."""
+"""Local files: reading one within a limit, and writing files and folders so that they appear whole or not at all."""
 
 import contextlib
 import ctypes
@@ -19,6 +19,20 @@ from pcapmp.io.urls import is_url, shown
 StrPath = str | os.PathLike[str]
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's <fcntl.h> and <linux/fs.h>
+
+
+def read_bounded(path: StrPath, largest_bytes: int) -> bytes:
+    """Return a file's content, but refuse a file so large that it must be the wrong one, before it fills memory."""
+    content = bytearray()
+    try:
+        with Path(path).open("rb") as file:
+            while len(content) <= largest_bytes and (piece := file.read(1 << 20)):
+                content += piece
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    if len(content) > largest_bytes:
+        raise InputError(f"{path}: is larger than {largest_bytes >> 20:,} MiB, which is the limit")
+    return bytes(content)
 
 
 def output_path(path: StrPath) -> Path:

@@ -10,16 +10,21 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from pcapmp.errors import InputError
-from pcapmp.io.files import StrPath
+from pcapmp.io.files import StrPath, read_bounded
+from pcapmp.io.guard import note_input
 
 Columns = Iterable[str] | Mapping[str, Iterable[str]]
 """Column names, or each name with its aliases."""
 
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_ROWS = 50  # room for any title and notes above the header, without parsing a wrong file to its end
+_LARGEST_BYTES = 16 << 20  # some hundred thousand rows, which is more than anyone keeps in such a list
+# A number, perhaps with a unit or a word: "500", "1e-6", "0,1 %", "20ms", "500 calls", "x3". Not a date or an address.
+_AMOUNT = re.compile(r"[-+x×~<>≤≥]? ?(\d+([\s'’,.]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?\s*(%|[^\W\d]+(/s)?)?")
+_REMARK = re.compile(r"(notes?|comments?|remarks?|description)([\W_].*)?")
+_ROW_NUMBER = ("", "no", "no.", "nr", "nr.", "row", "line", "index")
 _END = "\uffff"  # Unicode keeps this code point out of text, so it can mark the end of a file
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,21 +50,25 @@ class Row:
     further: dict[str, str] = field(default_factory=dict)  # the cells of columns that were not asked for
 
 
-def read_rows(path: StrPath, required: Columns, optional: Columns = ()) -> list[Row]:
-    """The rows of a CSV file."""
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    return parse_rows(content, str(path), required, optional)
+def read_rows(path: StrPath, required: Columns, optional: Columns = (), *, refuse_numbers: bool = False) -> list[Row]:
+    """Return the rows of a local CSV file, as `parse_rows` finds them."""
+    note_input(path, str(path))
+    return parse_rows(read_bounded(path, _LARGEST_BYTES), str(path), required, optional, refuse_numbers=refuse_numbers)
 
 
 def parse_rows(
-    content: bytes, name: str, required: Columns, optional: Columns = (), *, keep_further: bool = False
+    content: bytes,
+    name: str,
+    required: Columns,
+    optional: Columns = (),
+    *,
+    keep_further: bool = False,
+    refuse_numbers: bool = False,
 ) -> list[Row]:
-    """Finds the encoding, the separator and the header row, and passes over titles and empty rows.
+    """Find the encoding, the separator and the header, and return the rows below it that are not empty.
 
-    Other columns may be misspelt optional ones, so they get a warning, unless the caller has a use for them.
+    Other columns may be misspelt optional ones, so they get a warning, unless the caller has a use for them. With
+    `refuse_numbers`, one that holds numbers is an error, since whoever wrote it expects them to count.
     """
     needed = _spellings(required)
     known = needed | _spellings(optional)
@@ -70,15 +79,19 @@ def parse_rows(
             columns = [_column(cell, known) for cell in header]
             if set(needed.values()) <= {column for column, _ in columns}:
                 _check_header(columns, name)
+                body = [record for record in records if record[1] != header]  # two exports may have been joined
+                rows = [replace(row, separator=separator) for row in _rows(body, header, known, name)]
+                if refuse_numbers:
+                    _refuse_numbers(body, header, known, name)
                 if not keep_further:
                     _warn_of_ignored(header, columns, name)
-                return [replace(row, separator=separator) for row in _rows(records, header, known, name)]
+                return rows
     wanted = ", ".join(dict.fromkeys(needed.values()))
     raise InputError(f"{name}: found no header row with the columns {wanted}")
 
 
 def as_text(cell: str) -> str:
-    """The cell, marked as text if a spreadsheet would otherwise run it as a formula."""
+    """Return the cell, marked as text if a spreadsheet would otherwise run it as a formula."""
     return "'" + cell if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else cell
 
 
@@ -101,7 +114,7 @@ def _decode(content: bytes, name: str) -> str:
 
 
 def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with its line number. One that cannot be parsed is the single cell "\\n"."""
+    """Yield each row that is not empty, with its line number. One that cannot be parsed is the single cell "\\n"."""
     # A quote that is never closed swallows the rest of the file, and with it the line that we add here.
     reader = csv.reader(io.StringIO(f"{text}\n{_END}", newline=""), delimiter=separator, skipinitialspace=True)
     last_line = 0
@@ -118,16 +131,12 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     yield last_line + 1, ["\n"]
 
 
-def _rows(
-    records: Iterator[tuple[int, list[str]]], header: list[str], known: dict[str, str], name: str
-) -> Iterator[Row]:
+def _rows(records: list[tuple[int, list[str]]], header: list[str], known: dict[str, str], name: str) -> Iterator[Row]:
     columns = [_column(cell, known) for cell in header]
     units = {column: unit for column, unit in columns if column and unit}
     width = max(position for position, cell in enumerate(header) if cell) + 1
     further_names = _further_names(header, columns)
     for line, cells in records:
-        if cells == header:  # two exports, joined
-            continue
         if any(cells[width:]):
             raise InputError(f"{name}, line {line}: has more cells than the header; quote cells that hold a separator")
         found = {column: cell for (column, _), cell in zip(columns, cells, strict=False) if column}
@@ -138,7 +147,7 @@ def _rows(
 
 
 def _further_names(header: list[str], columns: list[tuple[str, str]]) -> dict[str, int]:
-    """The position of each column that was not asked for, by its name in lower case. Repeats are numbered."""
+    """Return the position of each further column, by its name in lower case. Repeated names are numbered."""
     positions: dict[str, int] = {}
     for position, (cell, (column, _)) in enumerate(zip(header, columns, strict=True)):
         if cell and not column:
@@ -155,14 +164,31 @@ def _check_header(columns: list[tuple[str, str]], name: str) -> None:
             raise InputError(f"{name}: has more than one column for '{column}'")
 
 
+def _refuse_numbers(records: list[tuple[int, list[str]]], header: list[str], known: dict[str, str], name: str) -> None:
+    """Refuse an unknown column that is mostly numbers, unless it holds remarks or merely numbers the rows."""
+    for position, title in enumerate(header):
+        if _column(title, known)[0] or _REMARK.fullmatch(_normal(title)):
+            continue
+        cells = [cells[position] for _, cells in records if any(map(str.isalnum, "".join(cells[position:][:1])))]
+        numbers = [cell for cell in cells if _AMOUNT.fullmatch(cell[:100])]
+        counts_rows = any(numbers == [str(first + row) for row in range(len(numbers))] for first in (0, 1))
+        if numbers and 2 * len(numbers) >= len(cells) and not (counts_rows and _normal(title) in _ROW_NUMBER):
+            raise InputError(
+                f"{name}: the column {repr(title) if title else position + 1} holds numbers, such as {numbers[0]!r}, "
+                f"and is not understood. Name it as one of {', '.join(dict.fromkeys(known.values()))}; or if it is "
+                "not to count, start its name with 'note'"
+            )
+
+
 def _warn_of_ignored(header: list[str], columns: list[tuple[str, str]], name: str) -> None:
-    ignored = [cell for cell, (column, _) in zip(header, columns, strict=True) if cell and not column]
+    unknown = [cell for cell, (column, _) in zip(header, columns, strict=True) if cell and not column]
+    ignored = [cell for cell in unknown if not _REMARK.fullmatch(_normal(cell))]
     if ignored:
         logging.getLogger("pcapmp").warning("warning: %s: ignoring the columns %s", name, ", ".join(map(repr, ignored)))
 
 
 def _column(cell: str, known: dict[str, str]) -> tuple[str, str]:
-    """The column that a header cell names and the unit that it gives, each "" for none."""
+    """Return the column that a header cell names and the unit that it gives, each "" for none."""
     with_unit = _UNIT_IN_HEADER.fullmatch(unicodedata.normalize("NFKC", cell))  # East Asian brackets, for one
     if with_unit and _normal(with_unit["name"]) in known:
         return known[_normal(with_unit["name"])], (with_unit["enclosed"] or with_unit["suffix"]).strip()
