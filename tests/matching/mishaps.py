@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from tests.matching.scenes import MS, US, records
-from tests.support.captures import V6, fragments, pcap, tcp, udp, udp_datagram
+from tests.matching.scenes import MS, US
+from tests.support.captures import EPOCH_NS, V6, fragments, pcap, tcp, udp, udp_datagram
+from tests.support.encapsulations import WRAPPINGS
 
 MISHAPS = ("copies", "nat", "rebinding", "both_ends", "nat64", "new_ids", "new_numbers", "gso", "gro", "fragments")
 PACKETS, PAYLOAD_BYTES, FRAME_PACKETS = 60, 200, 4
 
 
 class Story:
-    """Each flow draws its own mishaps, unless they are given. Copies are made of a whole capture."""
+    """Each flow draws its own mishaps, unless they are given. Copies are made of a whole capture.
 
-    def __init__(self, seed, mishaps=None):
+    `wrappings` names the link or tunnel in which each of the two captures sees the packets.
+    """
+
+    def __init__(self, seed, mishaps=None, wrappings=("ethernet", "ethernet")):
+        self._wrappings = wrappings
         self._rng = rng = np.random.default_rng(seed)
         self._told, self._sides, self._passed, self._lost = [seed], ([], []), [], 0
 
@@ -24,12 +29,14 @@ class Story:
             self._add_flow(number, draw() - {"copies"})
 
     def __repr__(self):
-        return f"{self._told}, copies {self._copies}"
+        return f"{self._told}, copies {self._copies}, in {self._wrappings}"
 
     def captures(self):
-        for side, count in zip(self._sides, self._copies, strict=True):
-            timed = [(time_ns + k * US, packet) for time_ns, packet in side for k in range(count)]
-            yield pcap(records(*zip(*timed, strict=True)), snap=160)
+        for side, count, name in zip(self._sides, self._copies, self._wrappings, strict=True):
+            link_type, wrap = WRAPPINGS[name]
+            timed = [(EPOCH_NS + int(time_ns) + k * US, wrap(packet)) for time_ns, packet in side for k in range(count)]
+            headers_bytes = len(wrap(udp(bytes(100)))) - len(udp(bytes(100)))
+            yield pcap(sorted(timed, key=lambda record: record[0]), link_type, snap=146 + headers_bytes)
 
     def counts(self):
         duplicates = sum(len(side) * (count - 1) for side, count in zip(self._sides, self._copies, strict=True))

@@ -9,6 +9,7 @@ from pcapmp.errors import InputError
 from tests.matching.mishaps import MISHAPS, Story
 from tests.matching.scenes import MS, S, records
 from tests.support.captures import EPOCH_NS, ethernet, fragments, tcp, udp, udp_datagram
+from tests.support.encapsulations import WRAPPINGS
 
 SEEDS = range(int(os.environ.get("PCAPMP_MATCHING_SEEDS", "40")))
 
@@ -87,6 +88,15 @@ def test_an_offloaded_frame_that_lost_its_first_datagram_at_the_start_of_a_round
 def test_mishaps_combined(see):
     for seed in [*SEEDS[: len(SEEDS) // 2], 44, 116, 147]:  # the last three each found a fault
         check(see, Story(seed))
+
+
+def test_mishaps_inside_every_link_and_tunnel(see):
+    """Each wrapping is at one end of some story, and another that is drawn at random is at its other end."""
+    timeless = sorted(set(WRAPPINGS) - {"nflog", "nflog_with_time"})  # these bring their own times, or a warning
+    for seed in SEEDS[: len(SEEDS) // 40]:
+        names = np.random.default_rng(seed).permutation(timeless).tolist()
+        for number, wrappings in enumerate(zip(names[::2], [*names[1::2], "ethernet"], strict=False)):
+            check(see, Story(1000 * seed + number, wrappings=wrappings))
 
 
 def test_real_time_traffic_without_ip(see):

@@ -43,7 +43,7 @@ class Correction:
     def apply(
         self, egress_ns: NDArray[np.int64], stepped: bool | None = None, reverse: NDArray[np.bool_] | None = None
     ) -> NDArray[np.int64]:
-        """Corrects egress times that belong to no pair.
+        """Return the corrected times of egress packets that belong to no pair.
 
         Where it is known, `stepped` says whether they lie after all steps or before them, and `reverse` gives the
         direction of each one's packet.
@@ -58,7 +58,7 @@ class Correction:
 
 
 class Synchroniser:
-    """Corrects the pairs in place. Those that it cannot trust get NO_FLOW, and the caller gets copies of them."""
+    """A synchroniser corrects the pairs in place. Those that it cannot trust get NO_FLOW, and it keeps copies."""
 
     def __init__(self, pairs: Rows, sign_of_flow: NDArray[np.int8], coverage: Coverage) -> None:
         self.correction = Correction(first_ns=coverage.first_ns[1])
@@ -142,7 +142,7 @@ class Synchroniser:
             self._refresh()
 
     def _mend_timescales(self) -> None:
-        """Puts each egress time on the timescale of its packet's ingress time, so that the pairs stay in order."""
+        """Put each egress time on the timescale of its packet's ingress time, so that the pairs stay in order."""
         if (mixture := find_mixture(self._pairs, self._sign_of_flow, self._floors)) is None:
             return
         for start in range(0, len(self._pairs.time_ns), CHUNK_ROWS):
@@ -166,7 +166,7 @@ class Synchroniser:
         return f"{format_duration(abs(step.size_ns))} about {when} into the trace"
 
     def _mend_steps(self) -> Step | None:
-        """Takes off the steps that are certain. Gives one that is not, if any."""
+        """Take off the steps that are certain, and return one that is not, if there is any."""
         for _ in range(MOST_STEPS + 1):
             step = find_step(self._pairs, self._sign_of_flow, self._floors, self._resolution_ns)
             if step is None or not step.certain:
@@ -179,7 +179,7 @@ class Synchroniser:
         raise InputError(f"a clock was set more than {MOST_STEPS} times during the captures; take them again")
 
     def _take_off_step(self, step: Step) -> int:
-        """Drops the packets between the idle moments either side of the step, and shifts those after it."""
+        """Shift the pairs after the step. Set aside those between the idle moments around it, and count them."""
         pairs, start, stop = self._pairs, step.before + 1, step.after
         if len(self._floors) == 2:
             # A packet in flight during the step has one time from either side of it, so widen the zone by a round trip.
@@ -217,7 +217,7 @@ class Synchroniser:
         return Drift(drift.skew, drift.certain or self._impossible())
 
     def _impossible(self) -> bool:
-        """Whether some delay proves an offset: it is negative, or longer than any idle path takes."""
+        """Return whether some delay proves an offset: it is negative, or longer than any idle path takes."""
         lowest_ns = self._lowest_ns()
         return lowest_ns <= -self._resolution_ns or (len(self._floors) == 1 and lowest_ns > LONGEST_BASE_DELAY_NS)
 
@@ -250,10 +250,10 @@ class Synchroniser:
 
 
 def _near_ns(floor: Floor, row: int) -> int:
-    """The lowest delay shortly before a row."""
+    """Return the lowest delay shortly before a row."""
     return int(floor.delay_ns[: max(int(np.searchsorted(floor.row, row)) - 1, 1)][-_NEAR_POINTS:].min())
 
 
 def _drifted_ns(elapsed_ns: NDArray[np.int64], skew: float) -> NDArray[np.int64]:
-    """How much the egress clock has gained after that long by its own count."""
+    """Return how much the egress clock has gained after that long by its own count."""
     return np.asarray(np.rint(elapsed_ns * (skew / (1 + skew))), np.int64)

@@ -39,7 +39,10 @@ class Drift:
 
 
 def find_drift(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int) -> Drift:
-    """A steady drift moves the floor along a straight line, and the two directions' floors opposite ways."""
+    """Return the drift that the floors show, with a skew of 0 if they show none.
+
+    A steady drift moves the floor along a straight line, and the two directions' floors opposite ways.
+    """
     lines = [
         (floor, line)
         for floor in floors
@@ -62,7 +65,7 @@ def find_drift(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor],
 
 
 def best_skew(floors: list[Floor]) -> float:
-    """The skew that fits best, however weak the evidence."""
+    """Return the skew that fits best, however weak the evidence."""
     if len(floors) == 1:
         return floors[0].sign * slope_under(floors[0])
     # A wrong skew pushes some delay down in one direction or the other. So the sum of the two lowest delays is largest
@@ -78,7 +81,7 @@ def best_skew(floors: list[Floor]) -> float:
 
 
 def explains(floors: list[Floor], skew: float, resolution_ns: int) -> bool:
-    """Whether that skew and some offset leave no delay below zero in either direction."""
+    """Return whether that skew and some offset leave no delay below zero in either direction."""
     origin_ns = floors[0].time_ns[0]
     drifted_ns = [np.rint(floor.sign * skew * (floor.time_ns - origin_ns)).astype(np.int64) for floor in floors]
     lowest_ns = [int((floor.delay_ns - each).min()) for floor, each in zip(floors, drifted_ns, strict=True)]
@@ -86,12 +89,12 @@ def explains(floors: list[Floor], skew: float, resolution_ns: int) -> bool:
 
 
 def is_possible(lowest_ns: list[int], resolution_ns: int) -> bool:
-    """Whether some offset lifts these lowest delays, one for each direction, to zero; each may be a tick too low."""
+    """Return whether some offset lifts each direction's lowest delay to zero. Each may be a tick too low."""
     return sum(lowest_ns) > -len(lowest_ns) * resolution_ns
 
 
 def steady_slope(floor: Floor, resolution_ns: int) -> float | None:
-    """The floor's slope, if enough of it lies on one sloping line that chance cannot explain it."""
+    """Return the floor's slope, if enough of it lies on one sloping line that chance cannot explain it."""
     span_ns = floor.span_ns
     if len(floor.row) < _FEWEST_POINTS or not span_ns:
         return None
@@ -106,13 +109,16 @@ def steady_slope(floor: Floor, resolution_ns: int) -> float | None:
 
 
 def _slope_by_size(floor: Floor, span_ns: int, resolution_ns: int) -> float | None:
-    """On a slow link each packet size has a floor of its own. Together they may show what none does alone."""
+    """Return the slope that the commonest packet sizes share, if there is one.
+
+    On a slow link each size has a floor of its own. Together they may show what none does alone.
+    """
     sizes, counts = np.unique(floor.size, return_counts=True)
     common = np.argsort(-counts)[:_MOST_SIZES]
     classes = [floor.part(floor.size == size) for size in sizes[common[counts[common] > 1]]]
 
     def support(slope: float, tolerance_ns: float) -> tuple[int, NDArray[np.int64]]:
-        """How many points lie on their size's line, besides the one that fixes it; and the times of them all."""
+        """Count the points on their size's line, besides the one that fixes it, and return the times of all too."""
         lines = [each.time_ns[heights_ns(each, slope) <= tolerance_ns] for each in classes]
         lines = [line for line in lines if len(line) > 1]
         return sum(len(line) - 1 for line in lines), np.concatenate([floor.time_ns[:0], *lines])
@@ -128,7 +134,7 @@ def _slope_by_size(floor: Floor, span_ns: int, resolution_ns: int) -> float | No
 
 
 def _slope_when_idle(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, resolution_ns: int) -> float | None:
-    """The slope of the floor's idle points, if every one of them lies on one sloping line.
+    """Return the slope of the floor's idle points, if every one of them lies on one sloping line.
 
     These packets met no queue, so a few of them are enough to show a drift.
     """
@@ -151,7 +157,7 @@ def _may_drift(slope: float, span_ns: int, resolution_ns: int) -> bool:
 
 
 def _is_spread(time_ns: NDArray[np.int64], span_ns: int, parts: int) -> bool:
-    """Whether these times cover half of the trace, and lie in that many of its parts.
+    """Return whether these times cover half of the trace, and lie in that many of its parts.
 
     A floor that rises in steps, or a single busy period, touches a sloping line in a few places only.
     """
@@ -160,14 +166,14 @@ def _is_spread(time_ns: NDArray[np.int64], span_ns: int, parts: int) -> bool:
 
 
 def _is_level(floor: Floor, skew: float) -> bool:
-    """Whether the floor returns to its lowest delay at times so far apart that this skew would have moved it."""
+    """Return whether the floor is at its lowest at times so far apart that this skew would have moved it."""
     span_ns = floor.span_ns
     lowest_ns = floor.time_ns[floor.delay_ns - floor.lowest_ns <= _LOOSE * skew * span_ns]
     return len(lowest_ns) >= _FEWEST_EXACT and bool(np.ptp(lowest_ns) > span_ns / 2)
 
 
 def _could_be_queue(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, resolution_ns: int) -> bool:
-    """Whether a queue that grows or drains for the whole trace could explain the slope.
+    """Return whether a queue that grows or drains for the whole trace could explain the slope.
 
     The link behind such a queue is never idle. So packets leave back to back, at gaps in proportion to their sizes.
     """

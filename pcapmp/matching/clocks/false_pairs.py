@@ -13,9 +13,8 @@ from pcapmp.matching.ordering import Rows
 # At most this share of the pairs may be dropped as false. A real offset gives a negative delay to every packet that met
 # an empty queue, and even in a busy trace those are a larger share.
 _MOST_SHARE = 0.001
-_FEWEST_PAIRS = (
-    20  # among so many, one false pair is allowed; among fewer, it may be the only one that shows the offset
-)
+# Among this many pairs, one may be dropped as false. Among fewer, it may be the only one that shows the offset.
+_FEWEST_PAIRS = 20
 # Under a real offset, some delays lie just below zero, whereas a false pair is wrong by the whole time between two
 # packets. So no pair is dropped if any negative delay is closer to zero than this.
 _JUST_BELOW_ZERO_NS = 1_000_000
@@ -24,7 +23,7 @@ _JUST_BELOW_ZERO_NS = 1_000_000
 def find_false_pairs(
     pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int
 ) -> NDArray[np.intp] | None:
-    """The rows with a negative delay, if they are few and all far below zero."""
+    """Return the rows with a negative delay, if they are few and all far below zero."""
     delays_ns = np.concatenate([floor.delay_ns for floor in floors])
     negative_ns = delays_ns[delays_ns <= -resolution_ns]
     if not len(negative_ns) or negative_ns.max() > -_JUST_BELOW_ZERO_NS:

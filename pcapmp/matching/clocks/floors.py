@@ -42,12 +42,15 @@ class Floor:
 
 
 def signs(sign_of_flow: NDArray[np.int8], flow: NDArray[np.int32]) -> NDArray[np.int8]:
-    """The sign of each pair with these flows."""
+    """Return each pair's sign, given its flow."""
     return np.where(flow == NO_FLOW, np.int8(0), sign_of_flow[flow])
 
 
 def floors(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> list[Floor]:
-    """For each direction that has packets. `pairs` is in order of ingress time; flows of sign 0 are left out."""
+    """Return the floor of each direction that has packets.
+
+    `pairs` must be in order of ingress time. Flows of sign 0 are left out.
+    """
     count = len(pairs.time_ns)
     width = max(-(-count // _MOST_STRETCHES), _FEWEST_PER_STRETCH)
     lowest_ns = np.full((2, -(-count // width)), NEVER)
@@ -60,7 +63,7 @@ def floors(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> list[Floor]:
 
 
 def hull(floor: Floor) -> Iterator[tuple[int, float]]:
-    """The edges of the lower convex hull, in order of time: where each ends, and its slope."""
+    """Yield the edges of the floor's lower convex hull in order of time: the point where each ends, and its slope."""
     x, y = floor.time_ns - floor.time_ns[0], floor.delay_ns - floor.delay_ns.min()
     corner = int(y[x == 0].argmin())
     while len(later := np.flatnonzero(x > x[corner])):
@@ -70,7 +73,7 @@ def hull(floor: Floor) -> Iterator[tuple[int, float]]:
 
 
 def slope_under(floor: Floor) -> float:
-    """The slope of the line that stays under every point, and is closest to them on average.
+    """Return the slope of the line that stays under every point, and is closest to them on average.
 
     That line is the edge of the lower convex hull that spans the points' mean time.
     """
@@ -79,7 +82,7 @@ def slope_under(floor: Floor) -> float:
 
 
 def heights_ns(floor: Floor, slope: float) -> NDArray[np.float64]:
-    """Each point's height above the line of that slope that touches the floor."""
+    """Return each point's height above the line of that slope that touches the floor."""
     height_ns = floor.delay_ns - floor.delay_ns.min() - slope * (floor.time_ns - floor.time_ns[0])
     return np.asarray(height_ns - height_ns.min())
 
@@ -88,7 +91,7 @@ def heights_ns(floor: Floor, slope: float) -> NDArray[np.float64]:
 def _lowest(
     pairs: Rows, sign_of_flow: NDArray[np.int8], width: int, lowest_ns: NDArray[np.int64], rows: NDArray[np.int64]
 ) -> None:
-    """Finds the lowest delay and its row, for each direction and each stretch of `width` rows."""
+    """Find the lowest delay and its row, for each direction and each stretch of `width` rows."""
     for stretch in range(rows.shape[1]):
         for row in range(stretch * width, min((stretch + 1) * width, len(pairs.time_ns))):
             flow = pairs.flow[row]

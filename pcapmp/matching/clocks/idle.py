@@ -22,7 +22,7 @@ _BACK_TO_BACK_JITTER = 0.05  # of a packet's transmission time; timestamps on a 
 
 
 def idle_points(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor) -> list[Floor]:
-    """The points of the floor that follow a pause, in up to two versions; nothing if there are too few.
+    """Return the points of the floor that follow a pause, in up to two versions, or in none if they are too few.
 
     The first version has their delays as measured. If the link's rate shows, the second has each packet's transmission
     time taken off. Which is right depends on the path: a link takes that time, and a shaper with tokens does not.
@@ -52,7 +52,7 @@ def idle_points(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor) -> li
 
 
 def _byte_ns(spacing_ns: NDArray[np.int64], size: NDArray[np.int32]) -> float:
-    """How long a byte takes, if most packets leave back to back; else 0."""
+    """Return how long the link takes for a byte, or 0 unless most packets leave back to back."""
     each_ns = spacing_ns / size
     usual = np.abs(each_ns - np.median(each_ns)) < _BACK_TO_BACK_JITTER * np.median(each_ns)
     return float(spacing_ns[usual].sum() / size[usual].sum()) if usual.mean() > 0.5 else 0.0

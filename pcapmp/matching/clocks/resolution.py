@@ -20,7 +20,7 @@ _ORDINARY_RESOLUTION_NS = 1000  # most captures have this; the estimators allow 
 
 
 def hidden_tick_ns(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> int:
-    """A coarse tick that only the two captures together show, or 0.
+    """Return a coarse tick that only the two captures together show, or 0.
 
     A capture reveals its own tick where packets share a time. In sparse traffic they do not, and times on a grid could
     be those of a sender that keeps to a schedule. But a path does not put packets onto a grid of its own, nor does it
@@ -39,7 +39,7 @@ def hidden_tick_ns(pairs: Rows, sign_of_flow: NDArray[np.int8]) -> int:
 
 
 def too_coarse(pairs: Rows, sign_of_flow: NDArray[np.int8], resolution_ns: int) -> Notice | None:
-    """The warning that forbids any decision, if the corrected delays call for it."""
+    """Return the warning that forbids any decision, if the tick is too coarse for the corrected delays."""
     if resolution_ns <= _ORDINARY_RESOLUTION_NS:
         return None
     # The longest delay is taken from a sample. That can only be too low, so it may add a warning but never hide one.

@@ -19,9 +19,10 @@ _LONGEST_STALL_NS = 30 * LONGEST_BASE_DELAY_NS  # no queue holds a packet for a 
 # A larger packet takes longer even on an idle path. A rise is put down to size if a link of 1 Mbit/s would explain it.
 _SLOWEST_BYTE_NS = 8000
 
-# The floor must be level on either side of a step: several points lie within this share of the step of each level.
+# The floor must be level on either side of a step. These are how far a point may lie above a level, as a fraction of
+# the step, and how many points each level needs.
 _LEVEL, _FEWEST_ON_LEVEL = 0.02, 4
-_IDLE_LEVEL = 0.1  # every idle point must lie within this share of the step of its level
+_IDLE_LEVEL = 0.1  # how far idle delays may scatter, as a fraction of the clock step
 # A rise counts as a step only if the floor stays up for long enough: at the rate at which it touched the old level
 # before the rise, it would have touched it this many times since. A queue misses them all by chance 3 times in 10,000.
 _MISSED_TOUCHES = 8
@@ -45,7 +46,7 @@ class Step:
 
 
 def find_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int) -> Step | None:
-    """The largest jump of the floor from one level to another."""
+    """Return the largest jump of the floor from one level to another, if there is any."""
     steps = [
         step
         for floor in floors
@@ -72,7 +73,7 @@ def find_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], 
 
 
 def suspect_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor], resolution_ns: int) -> Step | None:
-    """A step in a trace whose queue is seldom empty. The evidence is enough for a warning, but not for a correction."""
+    """Look for a step in a trace whose queue is seldom empty. What is found justifies a warning, but no correction."""
     for floor in floors:
         for idle in idle_points(pairs, sign_of_flow, floor)[::-1]:
             if step := _two_levels(idle, floor, resolution_ns):
@@ -83,7 +84,7 @@ def suspect_step(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor
 
 
 def _two_levels(idle: Floor, floor: Floor, resolution_ns: int) -> Step | None:
-    """Every packet that met an idle path took one delay up to some moment, and another after it."""
+    """Return a step if the packets that met an idle path took one delay up to some moment, and another after it."""
     delay_ns = idle.delay_ns.copy()
     # Lower each point that is slower than both its neighbours: one slow packet is not a new level.
     delay_ns[1:-1] = np.minimum(delay_ns[1:-1], np.maximum(delay_ns[:-2], delay_ns[2:]))
@@ -103,7 +104,10 @@ def _two_levels(idle: Floor, floor: Floor, resolution_ns: int) -> Step | None:
 
 
 def _overtaking(pairs: Rows, floor: Floor) -> Step | None:
-    """A clock that is set back under a queue makes a long run of a flow's packets leave before the run ahead of it."""
+    """Return a step if a long run of a flow's packets seems to leave before the run ahead of it.
+
+    That is how it looks when a clock is set back while a queue stands.
+    """
     departure_ns, flow = floor.time_ns + floor.delay_ns * (floor.sign > 0), pairs.flow[floor.row]
     for point in 1 + np.flatnonzero(np.diff(departure_ns) < -_SMALLEST_SUSPECT_NS):
         middle_ns = (departure_ns[point - 1] + departure_ns[point]) // 2
@@ -117,7 +121,7 @@ def _overtaking(pairs: Rows, floor: Floor) -> Step | None:
 
 
 def _jump(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, way: int, resolution_ns: int) -> Step | None:
-    """A rise of the floor from its lowest level, going forwards in time (`way` 1) or backwards (-1), which is a fall.
+    """Find a rise of the floor from its lowest level. `way` is 1, or -1 to go back in time and so find a fall.
 
     A queue raises the floor for a while, and a step for good. So each candidate is a place where the lowest of all the
     delays still to come goes up.
@@ -148,7 +152,7 @@ def _jump(pairs: Rows, sign_of_flow: NDArray[np.int8], floor: Floor, way: int, r
 
 
 def _without_drift(floor: Floor, way: int, resolution_ns: int) -> NDArray[np.int64]:
-    """The floor less the slope that it has on the longer side of its largest rise."""
+    """Return the floor's delays less the slope that it has on the longer side of its largest rise."""
     to_come_ns = np.minimum.accumulate(floor.delay_ns[::-way])[::-1]
     edge = int(np.diff(to_come_ns, prepend=to_come_ns[0]).argmax())
     edge = edge if way > 0 else len(to_come_ns) - edge
@@ -158,7 +162,7 @@ def _without_drift(floor: Floor, way: int, resolution_ns: int) -> NDArray[np.int
 
 
 def _is_abrupt(zone: Rows, sign_of_flow: NDArray[np.int8], sign: int, rise_ns: int, lasting: bool) -> bool:
-    """Whether the delay makes at least half of its change from one packet to the next, which a queue does not.
+    """Return whether the delay makes at least half of its change from one packet to the next, which a queue does not.
 
     During a pause between two packets, though, hidden traffic can fill or drain a queue by as long as the pause. So the
     pause is counted in the queue's favour, unless the new level is too `lasting` to be a queue's.

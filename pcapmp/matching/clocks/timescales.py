@@ -23,13 +23,15 @@ _SAMPLE_ROWS = 4096  # pairs, spread over the trace: enough to see such a jump, 
 
 @dataclass(frozen=True)
 class Mixture:
+    """Timestamps of which some are in TAI and others in UTC."""
+
     lead_ns: int  # of TAI over UTC
     # What is too much in the egress times of the forward and the reverse direction; None if that differs by packet.
     excess_ns: tuple[int, int] | None
 
 
 def find_mixture(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor]) -> Mixture | None:
-    """Finds a mixture of TAI and UTC, or gives None.
+    """Return the mixture of TAI and UTC that the pairs show, if any.
 
     The sign of one is that every gap is near 0, or near TAI's lead or its negative, in a pattern that neither one
     offset nor a few steps of a clock explain.
@@ -53,5 +55,5 @@ def find_mixture(pairs: Rows, sign_of_flow: NDArray[np.int8], floors: list[Floor
 
 
 def excess_of(gap_ns: NDArray[np.int64], lead_ns: int) -> NDArray[np.int64]:
-    """For each egress time less ingress time, whichever is nearest of 0, TAI's lead and its negative."""
+    """Round each gap (egress time less ingress time) to the nearest of 0, TAI's lead and its negative."""
     return np.asarray(np.sign(gap_ns) * lead_ns * (np.abs(gap_ns) > lead_ns // 2))

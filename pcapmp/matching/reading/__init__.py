@@ -12,5 +12,6 @@ A **point** is a place where packets were captured: usually a whole capture, and
 4. `feed` reads a point ahead on its own thread, and keeps track of how far it has come. `selection` does the same for a
    point that is part of a capture.
 
-Out go two feeds and the `Survey`, and once the feeds have ended, the `Coverage`: what each capture saw, and when.
+Packets travel in batches (`batch`). Out go two feeds and the `Survey`, and once the feeds have ended, the
+`Coverage`: what each capture saw, and when.
 """

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 from pcapmp.capture.records import FRAGMENT
 from pcapmp.matching.conversations import NEVER
 from pcapmp.matching.identity import Records
+from pcapmp.matching.reading.batch import Batch
 from pcapmp.matching.reading.points import BATCH_PACKETS, Point
 from pcapmp.runtime.compiled import kernel
 
@@ -19,13 +20,6 @@ _EDGE_PACKETS, _END_PACKETS = 16, 1024
 # A file's number of packets is estimated from the share of its bytes read so far, to reserve room for the pairs. The
 # estimate is raised by this factor, because all pairs must be copied if the room runs out.
 _GUESS_MARGIN = 1.08
-
-
-class Batch(NamedTuple):
-    packets: Records
-    flows: Records
-    resolution_ns: int
-    share: float | None  # of the capture that has been read, if its size is known
 
 
 class Coverage(NamedTuple):
@@ -40,7 +34,7 @@ class Coverage(NamedTuple):
 
     @classmethod
     def of(cls, ingress: "Feed", egress: "Feed") -> "Coverage":
-        """From two feeds that have ended."""
+        """Return what two feeds saw, once both have ended."""
         return cls(
             (ingress.flows, egress.flows),
             (ingress.first_ns, egress.first_ns),
@@ -84,7 +78,7 @@ class Feed:
 
     @property
     def flows(self) -> Records:
-        """The table that the packets' `flow` refers to. Use it only once the feed has ended."""
+        """Return the table that the packets' `flow` refers to. Use it only once the feed has ended."""
         return self._point.flows
 
     @property
@@ -93,11 +87,11 @@ class Feed:
 
     @property
     def expected_packets(self) -> int:
-        """A generous guess at the number of packets in the whole capture, or 0 if its size is unknown."""
+        """Return a generous guess at the number of packets in the whole capture, or 0 if its size is unknown."""
         return int(_GUESS_MARGIN * self._count / self.share) + _READ_AHEAD * BATCH_PACKETS if self.share else 0
 
     def next(self, room: Callable[[int], Records]) -> Batch | None:
-        """The next batch, or None at the end. An error of the reading thread is raised here.
+        """Return the next batch, or None at the end. An error of the reading thread is raised here.
 
         `room` gives the rows into which that many packets are to be written.
         """
@@ -138,9 +132,9 @@ class Feed:
 
 @kernel
 def _hand_over(packets: Records, copy: Records, side: int, previous_ns: int) -> tuple[int, int, int, int]:
-    """Copies the packets, with their side in `flow`.
+    """Copy the packets, with their side in `flow`.
 
-    Gives the two ends of the longest step back in time, and the numbers of first fragments and of later ones.
+    Return the two ends of the longest step back in time, and the numbers of first fragments and of later ones.
     """
     earliest_ns = latest_ns = first = later = 0
     for row in range(len(packets)):

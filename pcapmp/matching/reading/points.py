@@ -11,7 +11,8 @@ from pcapmp.capture.reader import Capture
 from pcapmp.capture.records import FLOW
 from pcapmp.errors import InputError
 from pcapmp.matching.identity import Records, take
-from pcapmp.matching.reading.spool import Reading, Spool
+from pcapmp.matching.reading.batch import Batch
+from pcapmp.matching.reading.spool import Spool
 
 BATCH_PACKETS = BATCH_FRAMES  # the most that a batch holds
 MOST_LISTED = 32  # interfaces in one message
@@ -37,7 +38,7 @@ class Point:
 
     @property
     def is_part(self) -> bool:
-        """Whether some of the capture's packets may belong elsewhere."""
+        """Tell whether some of the capture's packets may belong elsewhere."""
         return bool(self.flag or self.without) or self.interface is not None
 
     @property
@@ -46,15 +47,18 @@ class Point:
 
     @property
     def share(self) -> float | None:
-        """How much of the present pass is done. A pipe does not say."""
+        """Return how much of the present pass is done, or None for a pipe."""
         return self.capture.bytes_read / self.capture.bytes_total if self.capture.bytes_total else None
 
     def batches(self, last: bool = False) -> Batches:
-        """From the first packet. No batch is empty. With `last`, a pipe keeps nothing for a further pass."""
+        """Yield the packets from the first on, in batches that are never empty.
+
+        With `last`, a pipe keeps nothing for a further pass.
+        """
         self.read = self.kept = 0
         source = self.spool.batches(last) if self.spool else self._from_the_file()
         with contextlib.closing(source):
-            for batch, self.flows, self.resolution_ns in source:
+            for batch, self.flows, self.resolution_ns, _ in source:
                 self.read += len(batch)
                 if len(chosen := self._chosen(batch)):
                     self.kept += len(chosen)
@@ -62,10 +66,10 @@ class Point:
         if not self.kept:
             raise InputError(self._why_empty())
 
-    def _from_the_file(self) -> Generator[Reading, None, None]:
+    def _from_the_file(self) -> Generator[Batch, None, None]:
         with contextlib.closing(self.capture.batches(self.digest_bytes)) as batches:
-            for batch in batches:
-                yield Reading(batch, self.capture.flows, self.capture.resolution_ns)
+            for packets in batches:
+                yield Batch(packets, self.capture.flows, self.capture.resolution_ns)
 
     def _chosen(self, batch: Records) -> Records:
         if self.flag:

@@ -10,7 +10,8 @@ import numpy as np
 
 from pcapmp.capture.records import FLOW
 from pcapmp.matching.identity import Records, concatenate, opaque
-from pcapmp.matching.reading.feed import Batch, Feed
+from pcapmp.matching.reading.batch import Batch
+from pcapmp.matching.reading.feed import Feed
 from pcapmp.matching.reading.points import Point
 
 
@@ -19,7 +20,7 @@ def open_feed(point: Point, side: int) -> Feed:
 
 
 class SelectiveFeed(Feed):
-    """Numbers the flows afresh as they turn up."""
+    """A feed that numbers the flows afresh as they turn up."""
 
     def __init__(self, point: Point, side: int) -> None:
         super().__init__(point, side)

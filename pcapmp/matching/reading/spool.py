@@ -16,6 +16,7 @@ from pcapmp.capture.reader import Capture
 from pcapmp.capture.records import PACKET
 from pcapmp.errors import InputError
 from pcapmp.matching.identity import Records, opaque
+from pcapmp.matching.reading.batch import Batch
 
 FILE_BYTES = 1 << 30  # small beside a disk, and large enough that a billion packets need few open files
 # A live capture drops packets while its pipe is full, so the spool takes them even if the passes fall behind. It
@@ -23,16 +24,8 @@ FILE_BYTES = 1 << 30  # small beside a disk, and large enough that a billion pac
 MOST_LEAD_FILES = 4
 
 
-class Reading(NamedTuple):
-    """A batch of packets, and what was known of the capture by its end."""
-
-    packets: Records
-    flows: Records
-    resolution_ns: int
-
-
 class _Stored(NamedTuple):
-    """Where a `Reading` lies."""
+    """Where a batch lies in the files."""
 
     file: int
     offset: int
@@ -42,7 +35,7 @@ class _Stored(NamedTuple):
 
 
 class Spool:
-    """`points` is how many points read it: two, if the one capture holds both. Each reads on a thread of its own."""
+    """A pipe's packets on disk. Two `points` read them if the one capture holds both, each on a thread of its own."""
 
     def __init__(self, capture: Capture, digest_bytes: int, folder: Path | None, points: int) -> None:
         self._capture, self._digest_bytes, self._folder, self._points = capture, digest_bytes, folder, points
@@ -64,13 +57,13 @@ class Spool:
         self.close()
 
     def close(self) -> None:
-        """Deletes the files. A pass that is under way ends."""
+        """Delete the files. A pass that is under way ends."""
         with self._changed:
             self._closed = True
             self._delete(len(self._files))
 
-    def batches(self, last: bool) -> Generator[Reading, None, None]:
-        """From the first packet. No pass may follow a point's `last`."""
+    def batches(self, last: bool) -> Generator[Batch, None, None]:
+        """Yield the batches from the first packet on. No pass may follow a point's `last`."""
         with self._changed:
             own = len(self._reached)
             self._reached += [0] * last
@@ -92,10 +85,10 @@ class Spool:
                 self._files[stored.file].seek(stored.offset)
                 self._files[stored.file].readinto(data)  # type: ignore[attr-defined]
                 flows = self._flows[: stored.flows]
-            yield Reading(np.frombuffer(data, PACKET), flows, stored.resolution_ns)
+            yield Batch(np.frombuffer(data, PACKET), flows, stored.resolution_ns)
 
     def _delete(self, count: int) -> None:
-        """Deletes the first so many files, and wakes the threads that wait."""
+        """Delete the first so many files, and wake the threads that wait."""
         for file in self._files[:count]:
             file.close()
         self._changed.notify_all()
