@@ -9,14 +9,14 @@ from pcapmp.decisions.comparison import Comparison
 from pcapmp.errors import InputError
 from pcapmp.io.files import StrPath, atomic_file
 from pcapmp.labels import aggregate_label
-from pcapmp.report.markup import Markup, element, table, terms
+from pcapmp.report.markup import Markup, element, scrolling, table, terms
 
 _LISTED_ROWS = 1000  # a browser lays out this many at once
 _CHARTED_ROWS = 12  # about two screens
 _STYLE = """
-.worse { color: #b3400a; } .better { color: #0072b2; }
-.bars { display: grid; grid-template-columns: 9em 4em 1fr 7em; gap: 2px 10px; align-items: center; max-width: 760px;
-  margin-top: 8px; font-variant-numeric: tabular-nums; print-color-adjust: exact; }
+.worse { color: var(--bad); } .better { color: var(--good); }
+.bars { display: grid; grid-template-columns: minmax(4em, 9em) 4em minmax(3em, 1fr) 6em; gap: 2px 10px;
+  align-items: center; max-width: 760px; margin-top: 8px; font-variant-numeric: tabular-nums; print-color-adjust: exact; }
 .bar { height: 12px; min-width: 1px; background: #9ca3af; }
 .bar.worse { background: #d55e00; } .bar.better { background: #0072b2; }
 .changed h3 { margin-top: 22px; }
@@ -25,7 +25,7 @@ td { white-space: nowrap; }
 
 
 def write_comparison(comparison: Comparison, names: tuple[str, str], path: StrPath) -> None:
-    """Writes the page whole or not at all. `names` are the earlier result and the later one."""
+    """Write the page whole or not at all. `names` are the earlier result and the later one."""
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: the name of a comparison's report must end in .html")
     title = f"From {names[0]} to {names[1]}: {comparison.change}"
@@ -62,11 +62,11 @@ def _sections(comparison: Comparison) -> list[Markup]:
 
 
 def _table(records: list[dict[str, str]]) -> Markup:
-    return element("div", table(list(records[0]), [list(record.values()) for record in records]), class_="table")
+    return scrolling(table(list(records[0]), [list(record.values()) for record in records]))
 
 
 def _bars(row: dict[str, Any]) -> Markup:
-    """Each figure that changed, before and after, as two bars from zero."""
+    """Draw each figure that changed, before and after, as two bars from zero."""
     figures = []
     for change in ("worse", "better"):
         for figure in row[change]:

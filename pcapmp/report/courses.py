@@ -35,13 +35,13 @@ class Course(NamedTuple):
     def end_ns(self) -> int:
         return int(self.steps["time_ns"][-1]) + self.step_ns
 
-    def times(self, times_ns: Sequence[int], step_ns: int) -> list[str]:
-        """Times within the course, for reading. They show their date if it lasts past midnight."""
+    def times(self, times_ns: Sequence[int | None], step_ns: int) -> list[str]:
+        """Return times within the course, for reading. They show their date if it lasts past midnight."""
         return words.times([*times_ns, self.start_ns, self.end_ns - 1], step_ns)[:-2]
 
 
 def courses(tables: ResultTables) -> list[Course]:
-    """Forward, then reverse. None for a chain or a batch's summary, which store nothing over time."""
+    """Return the forward course, then the reverse one. A chain or a batch's summary stores neither."""
     found = []
     for direction in DIRECTIONS:
         overview, timeline, episodes, path = (
@@ -60,7 +60,7 @@ def courses(tables: ResultTables) -> list[Course]:
 
 
 def _added_up(timeline: pl.DataFrame) -> pl.DataFrame:
-    """The rows' bins on one grid, for a result without an overview.
+    """Put the rows' bins on one grid, for a result without an overview.
 
     A bin's bytes are spread evenly over it. Its delays and losses go to the step that holds its middle, so they may be
     misplaced by half a bin. The steps are therefore made about as long as the bins.

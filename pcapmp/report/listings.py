@@ -61,17 +61,18 @@ def guarantee_listing(found: pl.DataFrame) -> Listing:
     return Listing("findings", columns, "busiest")
 
 
-def worst_flows(tables: ResultTables) -> Listing | None:
-    """The stored flows, which stand in order of the share lost. None if there are not two to compare."""
+def worst_flows(tables: ResultTables, over_time: Sequence[Course]) -> Listing | None:
+    """Return the stored flows, in order of the share lost, or None if there is only one and it lost nothing."""
     flows = detail(tables, "flows")
-    if len(flows) < 2:
+    if flows.is_empty() or (len(flows) == 1 and not flows["lost"][0]):
         return None
-    slowest_ns = flows["delay_max_at_ns"]
     columns = [
         Column("Flow", flows["flow"].to_list()),
         *_direction(flows),
-        *_suffering(flows),
-        Column("at", words.times(slowest_ns.to_list(), 10**6), (slowest_ns - slowest_ns.min()).to_list()),
+        *_losses(flows),
+        *([_times("First loss", flows["first_loss_ns"], over_time)] if flows["lost"].sum() else []),
+        _figures("Worst delay", flows["delay_max_ns"], format_duration),
+        _times("at", flows["delay_max_at_ns"], over_time),
         _figures("Mean delay", flows["delay_mean_ns"], format_duration),
         *_volume(flows),
     ]
@@ -86,7 +87,8 @@ def worst_aggregates(found: pl.DataFrame) -> Listing | None:
     found = found.sort("share", "lost", "delay_max_ns", descending=True, nulls_last=True, maintain_order=True)
     slowest = pl.col("delay_max_ns").rank("ordinal", descending=True) <= _WORST_OF_EACH_KIND
     found = found.filter((pl.int_range(pl.len()) < _WORST_OF_EACH_KIND) | slowest)
-    return Listing("flows", [*_names(found), *_suffering(found), *_volume(found)], "worst")
+    slowest_column = _figures("Worst delay", found["delay_max_ns"], format_duration)
+    return Listing("flows", [*_names(found), *_losses(found), slowest_column, *_volume(found)], "worst")
 
 
 def episode_listing(all_courses: Sequence[Course]) -> Listing | None:
@@ -140,6 +142,12 @@ def _figures(heading: str, values: pl.Series, spell: Callable[[Any], str]) -> Co
     return Column(heading, [spell(value) for value in listed], listed)
 
 
+def _times(heading: str, times_ns: pl.Series, over_time: Sequence[Course]) -> Column:
+    spell = over_time[0].times if over_time else words.times
+    # They sort by the time since the first, since a browser's numbers cannot hold nanoseconds since 1970.
+    return Column(heading, spell(times_ns.to_list(), 10**6), (times_ns - (times_ns.min() or 0)).to_list())
+
+
 def _names(found: pl.DataFrame) -> list[Column]:
     pair = [Column("Pair", found["name"].to_list())] if "name" in found.columns else []
     aggregate = Column("Aggregate", [aggregate_label(label) for label in found["aggregate"]])
@@ -150,11 +158,10 @@ def _direction(lines: pl.DataFrame) -> list[Column]:
     return [Column("Direction", lines["direction"].to_list())] if "reverse" in lines["direction"] else []
 
 
-def _suffering(lines: pl.DataFrame) -> list[Column]:
+def _losses(lines: pl.DataFrame) -> list[Column]:
     return [
         _figures("Share lost", lines.select(_LOST_SHARE).to_series(), words.percent),
         _figures("Lost", lines["lost"], words.number),
-        _figures("Worst delay", lines["delay_max_ns"], format_duration),
     ]
 
 

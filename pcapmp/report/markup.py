@@ -12,7 +12,7 @@ class Markup(str):
 
 
 def element(tag: str, *children: str, **attributes: str) -> Markup:
-    """One element. A trailing _ in an attribute's name is dropped, and the others become hyphens."""
+    """Return one element. A trailing _ in an attribute's name is dropped, and the others become hyphens."""
     opening = "".join(
         f' {name.rstrip("_").replace("_", "-")}="{_escaped(value)}"' for name, value in attributes.items()
     )
@@ -21,7 +21,7 @@ def element(tag: str, *children: str, **attributes: str) -> Markup:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], right: Container[str] = ()) -> Markup:
-    """The columns whose headings are in `right` hold figures, and stand to the right."""
+    """Return a table. The columns whose headings are in `right` hold figures, and stand to the right."""
     styles = [f"text-align:{'right' if heading in right else 'left'}" for heading in header]
 
     def line(tag: str, cells: Sequence[Cell]) -> Markup:
@@ -32,18 +32,23 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], right: Containe
 
 
 def listing_table(listing: Listing, most: int | None = None) -> Markup:
-    """The first lines of a listing."""
+    """Return the first lines of a listing as a table."""
     right = [column.heading for column in listing.columns if column.figures is not None]
     return table([column.heading for column in listing.columns], listing.lines(most), right)
 
 
+def scrolling(wide: Markup) -> Markup:
+    """Wrap a table so that it scrolls sideways on a narrow page, by keyboard too."""
+    return element("div", wide, class_="table", tabindex="0")
+
+
 def paragraphs(texts: Iterable[str], kind: str = "text") -> Markup:
-    """A paragraph for each text."""
+    """Return a paragraph for each text."""
     return element("div", *(element("p", text) for text in texts), class_=kind)
 
 
 def terms(entries: Iterable[tuple[str, str]], kind: str) -> Markup:
-    """A paragraph for each term and its explanation."""
+    """Return a paragraph for each term and its explanation."""
     explained = [element("p", element("b", f"{term}: "), text) for term, text in entries]
     return element("div", *explained, class_=kind) if explained else Markup()
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from pcapmp.report import listings, words
 from pcapmp.report.courses import Course, courses
-from pcapmp.report.findings import findings, is_batch
+from pcapmp.report.findings import detail, findings, is_batch
 from pcapmp.report.listings import Listing
 from pcapmp.report.room import PROBING, Room, directed, room_sentences, rooms
 from pcapmp.results.path import path_sentences
@@ -61,7 +61,7 @@ def outline(tables: ResultTables) -> Outline:
     # because whoever sent them wants the guarantee.
     answer_leads = not path or tables.provenance.command in PROBING
     lead = [*path, *(answer if answer_leads else [])]
-    lead += [_traffic(course, found, named=len(over_time) > 1) for course in over_time]
+    lead += [_traffic(tables, course, found, named=len(over_time) > 1) for course in over_time]
     lead += _worst_episode(over_time)
     return Outline(
         title="What happened on the path" if over_time or is_batch(tables) else "What the path guarantees",
@@ -85,7 +85,7 @@ def _happened(tables: ResultTables, found: pl.DataFrame, over_time: list[Course]
     if "episodes" in tables.details:
         episodes = listings.episode_listing(over_time)
         yield Section("What filled the queue", [_EPISODES if episodes else _NO_EPISODES], episodes)
-    if flows := listings.worst_flows(tables):
+    if flows := listings.worst_flows(tables, over_time):
         yield Section("The worst flows", [_FLOWS], flows)
     elif "flows" not in tables.details and (aggregates := listings.worst_aggregates(found)):
         yield Section("The worst aggregates", [_AGGREGATES], aggregates)
@@ -93,7 +93,7 @@ def _happened(tables: ResultTables, found: pl.DataFrame, over_time: list[Course]
         yield Section("The room left", said, rooms=rooms(tables, found))
 
 
-def _traffic(course: Course, found: pl.DataFrame, named: bool) -> str:
+def _traffic(tables: ResultTables, course: Course, found: pl.DataFrame, named: bool) -> str:
     """How much went through in one direction, and how it fared."""
     own = found.filter(direction=course.direction)
     packets, lost = int(own["packets"].sum()), int(own["lost"].sum())
@@ -106,8 +106,18 @@ def _traffic(course: Course, found: pl.DataFrame, named: bool) -> str:
     if packets:
         least, most = course.steps.select(pl.col("delay_min_ns").min(), pl.col("delay_max_ns").max()).row(0)
         delays = "Relative delays" if own["latency_relative"].any() else "Delays"
-        said += f" {delays} ran from {format_duration(least)} to {format_duration(most)}."
+        said += f" {delays} ran from {format_duration(least)} to {format_duration(most)}, "
+        said += f"the longest {_when_slowest(tables, course, most)}."
     return said
+
+
+def _when_slowest(tables: ResultTables, course: Course, longest_ns: int) -> str:
+    """Say when the slowest packet arrived: exactly if its flow is stored, and else to a step of the course."""
+    flows = detail(tables, "flows", course.direction)
+    if len(flows) and len(slowest := flows.filter(delay_max_ns=longest_ns)):
+        return f"at {course.times([slowest['delay_max_at_ns'][0]], 10**6)[0]}"
+    step = course.steps.filter(delay_max_ns=longest_ns)
+    return f"at about {course.times([step['time_ns'][0]], course.step_ns)[0]}"
 
 
 def _worst_episode(over_time: list[Course]) -> list[str]:

@@ -1,32 +1,5 @@
-// Draws the charts of each section when it is opened, and sorts and searches the tables.
-// Labels enter only as textContent.
+// Sorts and searches the tables. Labels enter only as textContent.
 const stored = JSON.parse(document.getElementById("stored").textContent);
-const drawings = new Map();
-
-async function draw(holder) {
-  const room = holder.clientWidth;
-  const earlier = drawings.get(holder);
-  if (holder.closest("details")?.open === false || earlier?.room === room) return;
-  const spec = structuredClone(stored.charts[holder.dataset.chart]);
-  for (const view of spec.vconcat ?? [spec]) view.width = Math.max(room - stored.margin, 120);
-  // With ast, Vega interprets its expressions, so the page's policy can forbid eval.
-  const options = { actions: false, ast: true, renderer: "svg", mode: "vega-lite" };
-  const done = (async () => {
-    (await earlier?.done)?.finalize();
-    return vegaEmbed(holder, spec, options);
-  })();
-  drawings.set(holder, { room, done });
-  await done;
-  holder.dataset.drawn = "";
-}
-
-// From the top down, with a pause before each chart, so that the page can be read and scrolled meanwhile.
-async function drawAll() {
-  for (const holder of document.querySelectorAll(".chart")) {
-    await new Promise((resume) => setTimeout(resume));
-    await draw(holder).catch(console.error);
-  }
-}
 
 // Makes one table sort by the heading that is clicked, and follow its search box. Both act on all the stored lines.
 function enliven(holder, { lines, figures, shown }) {
@@ -80,11 +53,4 @@ function enliven(holder, { lines, figures, shown }) {
   box?.addEventListener("input", show);
 }
 
-let resizing;
-window.addEventListener("resize", () => {
-  clearTimeout(resizing);
-  resizing = setTimeout(drawAll, 200);
-});
-document.addEventListener("toggle", drawAll, true);
-for (const [name, listing] of Object.entries(stored.listings ?? {})) enliven(document.getElementById(name), listing);
-drawAll();
+for (const [name, listing] of Object.entries(stored.listings)) enliven(document.getElementById(name), listing);

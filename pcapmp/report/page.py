@@ -14,7 +14,7 @@ import vl_convert
 from pcapmp.io.text import printable
 from pcapmp.report import markup, words
 from pcapmp.report.charts.drawing import MARGIN, Figure
-from pcapmp.report.charts.figures import figures, section_figures, specification
+from pcapmp.report.charts.figures import figures, section_figures, specification, take_legend
 from pcapmp.report.findings import LABELS, is_batch
 from pcapmp.report.listings import Listing
 from pcapmp.report.markup import Markup, element
@@ -25,7 +25,11 @@ from pcapmp.results.tables import ResultTables
 _CHARTED = 8  # aggregates. Each adds about 150 kB to the page
 _OPEN = 2  # of them are drawn at once, and the others when they are opened
 _SHOWN_LINES = {"paths": 10, "flows": 10, "findings": 20}  # of a long table; sorting or searching brings up the others
-_HINT = "Hold Ctrl (or ⌘) and scroll to zoom, drag to pan, double-click to reset. Point at a line for its values."
+_HINT = (
+    "Hold Ctrl (or ⌘) and scroll to zoom, drag to pan, double-click to reset. Point at a line for its values, or Tab "
+    "to a chart and use the arrow keys."
+)
+_KEYS = "← and → read the values, ↑ and ↓ change the series, + and − zoom, Shift with ← or → pans, 0 resets."
 
 
 class _Stored:
@@ -37,7 +41,7 @@ class _Stored:
 
 
 def page(tables: ResultTables) -> str:
-    """The answer and the warnings, what happened, then the guarantees with the charts of the busiest aggregates."""
+    """Return the page: the answer and the warnings, what happened, then the guarantees and their charts."""
     report, stored = outline(tables), _Stored()
     charted = subjects(tables, report.found, _CHARTED)
     body = element(
@@ -54,7 +58,7 @@ def page(tables: ResultTables) -> str:
         element("h2", "Origin"),
         markup.terms(words.origin(tables), "origin"),
     )
-    return _document(words.page_title(tables), body, vars(stored) | {"margin": MARGIN})
+    return _document(words.page_title(tables), body, vars(stored) | {"margin": MARGIN, "keys": _KEYS})
 
 
 def _section(section: Section, stored: _Stored) -> Markup:
@@ -69,9 +73,9 @@ def _section(section: Section, stored: _Stored) -> Markup:
 
 
 def _listing(listing: Listing, stored: _Stored) -> Markup:
-    """The first lines as HTML. The script sorts and searches a stored copy of them all."""
+    """Return a listing's first lines as HTML. The script sorts and searches a stored copy of them all."""
     most = _SHOWN_LINES.get(listing.name, listing.length)
-    parts = [element("div", markup.listing_table(listing, most), class_="table")]
+    parts = [markup.scrolling(markup.listing_table(listing, most))]
     if listing.order and listing.length > 1:
         stored.listings[listing.name] = {
             "lines": [[printable(str(cell)) for cell in line] for line in listing.lines()],
@@ -87,7 +91,7 @@ def _listing(listing: Listing, stored: _Stored) -> Markup:
 
 
 def _scope(tables: ResultTables, found: pl.DataFrame, charted: int) -> str:
-    """What is not charted, and how to get it."""
+    """Say what is not charted, and how to get it."""
     said = ""
     if charted < found.select(LABELS).n_unique():
         said += f"These are the {charted} busiest; for another, run the report with --aggregate LABEL. "
@@ -110,16 +114,32 @@ def _figures(some: Iterable[Figure], stored: _Stored) -> Markup:
     parts = []
     for figure in some:
         caption = element("figcaption", element("h3", figure.title), element("p", figure.caption))
-        holder = element("div", class_="chart", data_chart=str(len(stored.charts)))
-        parts.append(element("figure", caption, holder, class_="wide" if figure.wide else "narrow"))
-        stored.charts.append(specification(figure.chart))
+        parts.append(element("figure", caption, _chart(figure, stored), class_="wide" if figure.wide else "narrow"))
     return element("div", *parts, class_="figures")
+
+
+def _chart(figure: Figure, stored: _Stored) -> Markup:
+    """Return the place where the script draws a chart, with its legend and what the keyboard needs."""
+    spec = specification(figure.chart) | {"background": None, "description": figure.title}
+    legend = [
+        element("span", element("i", style=f"background:{colour}"), series)
+        for series, colour in take_legend(spec).items()
+    ]
+    stored.charts.append(spec)
+    number = str(len(stored.charts) - 1)
+    return element(
+        "div",
+        element("div", class_="chart", data_chart=number, tabindex="0"),
+        element("div", class_="cursor", hidden=""),
+        element("div", *legend, class_="legend"),
+        element("p", class_="reading", aria_live="polite"),
+    )
 
 
 def _document(title: str, body: Markup, stored: dict[str, Any]) -> str:
     scripts = [_asset("page.js")]
     if stored["charts"]:
-        scripts.insert(0, _vega())
+        scripts += [_vega(), _asset("charts.js")]
     digests = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
     # Whatever a label holds, the browser runs these scripts alone and fetches nothing.
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src"
@@ -144,7 +164,7 @@ def _document(title: str, body: Markup, stored: dict[str, Any]) -> str:
 
 @functools.cache
 def _vega() -> str:
-    """Vega, Vega-Lite and vega-embed, which vl-convert carries and takes seconds to bundle."""
+    """Return Vega, Vega-Lite and vega-embed, which vl-convert carries and takes seconds to bundle."""
     return vl_convert.javascript_bundle(None)  # type: ignore[arg-type]
 
 

@@ -1,5 +1,7 @@
 """Writes a report in the format that the file's suffix names."""
 
+import importlib
+import os
 from pathlib import Path
 
 from pcapmp.errors import InputError, require_extra
@@ -11,7 +13,7 @@ _PAGE_SUFFIXES, _PICTURE_SUFFIXES = (".html", ".htm"), (".png", ".svg")
 
 
 def write_report(tables: ResultTables, path: StrPath, *, aggregate: str | None = None) -> None:
-    """Writes a page or a picture, whole or not at all; with `aggregate`, of that one alone."""
+    """Write a page or a picture, whole or not at all; with `aggregate`, of that one alone."""
     suffix = Path(path).suffix.lower()
     if suffix not in _PAGE_SUFFIXES + _PICTURE_SUFFIXES:
         raise InputError(f"{path}: a report's name must end in .html, .png or .svg")
@@ -22,7 +24,23 @@ def write_report(tables: ResultTables, path: StrPath, *, aggregate: str | None =
         file.write_bytes(_content(tables, suffix))
 
 
+def _import_altair() -> None:
+    """Import Altair, which fails for a user who has neither HOME nor a passwd entry, as in some containers.
+
+    It only names a folder for data sets that a report never loads, so any home will do while it is imported.
+    """
+    try:
+        Path.home()
+    except RuntimeError:
+        os.environ["HOME"] = os.devnull
+        try:
+            importlib.import_module("altair")
+        finally:
+            del os.environ["HOME"]
+
+
 def _content(tables: ResultTables, suffix: str) -> bytes:
+    _import_altair()
     import vl_convert
     from altair.utils.schemapi import debug_mode
 

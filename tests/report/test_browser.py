@@ -1,21 +1,28 @@
 """The page in headless Chromium, with the network off."""
 
 import contextlib
+import itertools
+import json
 import os
 import re
 import shutil
+import time
 from pathlib import Path
 
 import pytest
+import vl_convert
 from playwright.sync_api import expect, sync_playwright
 
 import pcapmp
 from pcapmp.labels import clock_time
+from pcapmp.report.charts.axes import Axis, time_scale
+from pcapmp.report.charts.drawing import BLUE, Plot
+from pcapmp.report.charts.figures import specification
 from tests.support import office
 from tests.support.captures import EPOCH_NS
 from tests.support.samples import analyzed
 
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
@@ -32,11 +39,11 @@ def browser():
 
 
 @contextlib.contextmanager
-def opened(browser, result, path):
+def opened(browser, result, path, **settings):
     """Fails on any request, dialog, error or warning of the page."""
     result.report(path)
     trouble = []
-    with contextlib.closing(browser.new_context(offline=True, timezone_id="Asia/Tokyo")) as context:
+    with contextlib.closing(browser.new_context(offline=True, timezone_id="Asia/Tokyo", **settings)) as context:
         page = context.new_page()
         page.on("request", lambda request: request.url == path.as_uri() or trouble.append(request.url))
         page.on("console", lambda message: message.type in ("error", "warning") and trouble.append(message.text))
@@ -95,3 +102,79 @@ def test_the_worst_flows_sort_and_the_clock_is_the_writers(browser, office_pair,
         assert sorted_by("Flow")[:3] == [office.BLOCKED, office.BACKUP, office.CALL]
         page.fill("#flows input", f":{office.CALL}")
         assert flows.count() == 1
+
+
+def boxes(locator):
+    return locator.evaluate_all("all => all.map(each => each.getBoundingClientRect().toJSON())")
+
+
+def test_a_narrow_dark_page_cuts_nothing_off_and_overprints_nothing(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("pcapmp.report.page._CHARTED", 1)
+    settings = {"viewport": {"width": 400, "height": 800}, "color_scheme": "dark"}
+    with opened(browser, analyzed("mixed", by="flow"), tmp_path / "report.html", **settings) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") == 400
+        shown = boxes(page.locator(".legend span, .chart svg"))
+        assert len(shown) > 20 and all(0 <= box["left"] < box["right"] <= 400 for box in shown)
+        assert page.locator(".role-legend").count() == 0
+        numbers = boxes(page.locator(".chart").first.locator(".mark-text text[font-weight=bold]"))
+        assert len(numbers) >= 2
+        for one, other in itertools.combinations(numbers, 2):
+            assert (
+                abs(one["top"] - other["top"]) >= 12 or one["right"] <= other["left"] or other["right"] <= one["left"]
+            )
+
+        def brightness(selector, part):
+            colour = page.locator(selector).first.evaluate(f"each => getComputedStyle(each).{part}")
+            return max(map(int, re.findall(r"\d+", colour)[:3]))
+
+        assert brightness("body", "backgroundColor") < 50
+        assert min(brightness("p", "color"), brightness(".role-axis-label text", "fill")) > 200
+
+
+def test_the_keyboard_reads_and_zooms_a_chart_and_a_resize_keeps_the_zoom(browser, tmp_path):
+    result = analyzed("shaper")
+    with opened(browser, result, tmp_path / "report.html") as page:
+        for chart in page.locator(".chart").all()[:1] + page.locator("details .chart").all()[:2]:
+            for _ in range(50):
+                if not chart.evaluate("each => each === document.activeElement"):
+                    page.keyboard.press("Tab")
+            reading = chart.locator("..").locator(".reading")
+            expect(reading).to_contain_text("read the values")
+            ticks = chart.locator(".role-axis-label").first
+            whole, said = ticks.text_content(), reading.text_content()
+            for key in ("ArrowRight", "PageDown", "ArrowDown", "Home"):
+                page.keyboard.press(key)
+                expect(reading).not_to_have_text(said)
+                said = reading.text_content()
+                assert re.fullmatch(r"[\w ()]+: \d.+, [\w ()]+: \d.*", said)
+            page.keyboard.press("0")
+            expect(ticks).to_have_text(whole)
+            page.keyboard.press("+")
+            expect(ticks).not_to_have_text(whole)
+
+        chart = page.locator(".chart").first
+        ticks = chart.locator(".role-axis-label").first
+        zoomed, width = ticks.text_content(), chart.locator("svg").get_attribute("width")
+        page.set_viewport_size({"width": 700, "height": 800})
+        expect(chart.locator("svg")).not_to_have_attribute("width", width)
+        assert ticks.text_content() == zoomed
+
+        # The trace is too short for an axis of whole seconds, and is still told in the tables' time of day.
+        chart.press("Home")
+        first_ns = result.details["overview"]["time_ns"][0].as_py()
+        expect(page.locator(".reading").first).to_contain_text(f"At: {clock_time(first_ns, date=False)}")
+
+
+def test_a_tooltip_follows_the_clock_into_summer_time(monkeypatch):
+    with monkeypatch.context() as changed:
+        changed.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+        time.tzset()
+        change_ns = 1_711_846_800 * 10**9
+        times_ns = [change_ns - 10**15, change_ns - 10**9, change_ns, change_ns + 10**15]
+        scale, written = time_scale(times_ns[0], times_ns[-1]), [clock_time(each, digits=3) for each in times_ns]
+    time.tzset()
+    plot = Plot(scale.axis, Axis("Count", "", 2), {"Dots": BLUE})
+    chart = plot.chart(plot.points("Dots", scale.place(times_ns), [1] * 4).encode(text="x_text:N").mark_text())
+    drawing = json.dumps(vl_convert.vegalite_to_scenegraph(specification(chart)))
+    assert written[1:3] == ["2024-03-31 01:59:59.000", "2024-03-31 03:00:00.000"]
+    assert all(each in drawing for each in written)

@@ -50,6 +50,17 @@ def test_what_happened_comes_first_however_the_packets_were_grouped(office_pair,
     assert (flow.rpartition(":")[2], share) == (str(office.BLOCKED), "100 %")
 
 
+def test_the_text_says_when_the_worst_delay_and_each_first_loss_were(by_flow):
+    report = outline(by_flow)
+    passed = [each for each in office.packets() if each.departure_ns]
+    slowest = max(passed, key=lambda each: each.departure_ns - each.arrival_ns)
+    assert report.lead[1].endswith(f"the longest at {clock_time(slowest.arrival_ns, date=False, digits=3)}.")
+    columns = {column.heading: column.cells for column in sections(by_flow)["The worst flows"].listing.columns}
+    first_ns = min(each.arrival_ns for each in office.packets() if each.port == office.BLOCKED)
+    assert columns["First loss"][0] == clock_time(first_ns, date=False, digits=3)
+    assert columns["First loss"][-1] == "-"
+
+
 def test_the_page_the_picture_and_the_notebook_say_the_same(by_flow):
     report = outline(by_flow)
     shown = Parsed(page(by_flow)).text, Parsed(pcapmp.Result(by_flow)._repr_html_()).text

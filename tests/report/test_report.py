@@ -3,8 +3,11 @@
 import dataclasses
 import importlib.util
 import json
+import os
 import re
 import struct
+import subprocess
+import sys
 from xml.etree import ElementTree
 
 import altair as alt
@@ -60,6 +63,38 @@ def test_the_charts_draw_the_results_own_values():
     alt.VConcatChart.validate(over_time.chart.to_dict(validate=False))
 
 
+@pytest.mark.parametrize("title", sorted(CURVES))
+def test_the_estimate_is_never_drawn_below_the_guarantee(title):
+    behind_a_queue = charts_of(tables_of(analyzed("tcp", window_ns="1s")))
+    assert not drawn(behind_a_queue[title], "Estimate (best seen)")
+    assert "The estimate is left out" in behind_a_queue["Service curves"].caption
+
+    tables = tables_of(analyzed("shaper"))
+    subject = subjects(tables, findings(tables), 1)[0]
+    estimate, guarantee = subject.curves["estimate"], subject.curves["guarantee"]
+    assert (estimate(estimate.t_ns) < guarantee(estimate.t_ns)).any()
+    line = drawn(charts_of(tables)[title], "Estimate (best seen)")[0]
+    t_ns, y = np.array(line["x"]) * 1e9, np.array(line["y"], float)
+    data = y if title == "Service curves" else y * t_ns / 8e9
+    between_ns = np.linspace(t_ns[:-1], t_ns[1:], 9).ravel()
+    assert not (np.interp(between_ns, t_ns, data) < guarantee(between_ns) - 1).any()
+    assert np.isfinite(data).sum() > 10
+
+
+def test_a_user_without_a_home_can_write_a_report_from_python(tmp_path):
+    pytest.importorskip("pwd")
+    script = (
+        "import os, pwd, sys, pcapmp; pwd.getpwuid = {}.__getitem__; "
+        "pcapmp.load(sys.argv[1]).report(sys.argv[2]); assert 'HOME' not in os.environ"
+    )
+    pcapmp.analyze_table(simulate(Replay([0]), Delay(0)).table).save(tmp_path / "result")
+    environment = {name: value for name, value in os.environ.items() if name != "HOME"}
+    subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "result", tmp_path / "r.html"], env=environment, check=True
+    )
+    assert (tmp_path / "r.html").exists()
+
+
 def test_windows_show_a_trend_and_the_curves_of_one_that_queued():
     sources = [Steady("1Mbps"), Greedy("30Mbps", "1MB", start_ns="2s")]
     table = simulate(sources, Link("25Mbps"), duration_ns="4s").table
@@ -107,10 +142,10 @@ def test_too_few_packets_are_said_to_be(times_ns, suffix, tmp_path):
 
 def test_labels_file_names_and_warnings_stay_text(labelled, odd_labels):
     tables = tables_of(labelled)
-    provenance = dataclasses.replace(tables.provenance, inputs=("<i>.pcap",), warnings=(Notice("clock", "<u>"),))
+    provenance = dataclasses.replace(tables.provenance, inputs=("<s>.pcap",), warnings=(Notice("clock", "<u>"),))
     parsed = Parsed(page(dataclasses.replace(tables, provenance=provenance)))
-    assert all(text in parsed.text for text in [*odd_labels, "<i>.pcap", "Warning (clock): <u>"])
-    assert parsed.tags.count("script") == 3 and not {"img", "i", "u"} & set(parsed.tags)
+    assert all(text in parsed.text for text in [*odd_labels, "<s>.pcap", "Warning (clock): <u>"])
+    assert parsed.tags.count("script") == 4 and not {"img", "s", "u"} & set(parsed.tags)
 
 
 def test_a_picture_of_one_aggregate_keeps_its_label_as_text(labelled, odd_labels, tmp_path):

@@ -18,17 +18,31 @@ from pcapmp.report.subjects import Subject
 
 
 def section_figures(section: Section) -> list[Figure]:
-    """The charts of the whole path."""
+    """Return a section's charts, which are of the whole path."""
     return [*map(course_figure, section.courses), *map(room_figure, section.rooms)]
 
 
 def figures(subject: Subject) -> Iterator[Figure]:
-    """The trend first, since the other charts show only one of its points."""
+    """Yield a subject's charts. The trend comes first, since the others show only one of its points."""
     for some in (trend_figures, probe_figures, curve_figures, latency_figures, timeline_figures):
         yield from some(subject)
 
 
 def specification(chart: alt.TopLevelMixin) -> dict[str, Any]:
-    """The chart as Vega-Lite, in the report's own style whatever Altair theme the caller has enabled."""
+    """Return the chart as Vega-Lite, in the report's own style whatever Altair theme the caller has enabled."""
     with alt.theme.enable("none"):
         return chart.to_dict(validate=False) | {"config": CONFIG, "background": "white"}
+
+
+def take_legend(spec: dict[str, Any]) -> dict[str, str]:
+    """Remove the legends from a specification, and return their colours by series, the topmost line's first.
+
+    A page sets them as text instead, which wraps where Vega's legend would be cut off.
+    """
+    colours: dict[str, str] = {}
+    for view in spec.get("vconcat", [spec]):
+        for layer in view["layer"]:
+            if (colour := layer.get("encoding", {}).get("color", {})).get("legend"):
+                colours |= zip(colour["scale"]["domain"][::-1], colour["scale"]["range"][::-1], strict=True)
+                colour["legend"] = None
+    return colours

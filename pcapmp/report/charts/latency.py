@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcapmp.minplus.pieces import Floats
-from pcapmp.report.charts.drawing import BLUE, Axis, Figure, Plot
+from pcapmp.report.charts.axes import Axis
+from pcapmp.report.charts.drawing import BLUE, Figure, Plot
 from pcapmp.report.subjects import Subject
 from pcapmp.units import format_duration, format_rate
 
@@ -14,7 +15,7 @@ _LEVEL = 1.05  # latencies within this factor of each other look level in the ch
 
 
 def latency_figures(subject: Subject) -> Iterator[Figure]:
-    """Nothing unless the guarantee was found by a search over rates."""
+    """Yield the chart, if the guarantee was found by a search over rates."""
     tried, rate_bps = subject.detail_of_row("latencies"), subject.row["rate_bps"]
     if len(tried) < 2 or not rate_bps or not tried["rate_bps"].min() <= rate_bps <= tried["rate_bps"].max():
         return
@@ -35,7 +36,7 @@ def latency_figures(subject: Subject) -> Iterator[Figure]:
 
 
 def _caption(rates_bps: Floats, latencies_ns: Floats, rate_bps: float, verdict: str) -> str:
-    """Describes the very points that are drawn, since the curve may climb, fall or stay level on either side."""
+    """Describe the very points that are drawn, since the curve may climb, fall or stay level on either side."""
     own_ns = float(np.interp(rate_bps, rates_bps, latencies_ns))
     end = f"{format_duration(latencies_ns[-1])} at {format_rate(rates_bps[-1])}"
     said = "The latency that a promise of each rate would need. Above the guaranteed rate it "

@@ -14,7 +14,7 @@ _MOST_LETTERS = 100  # in a cell; enough for a flow between two IPv6 addresses
 
 
 def listing_chart(listing: Listing, most: int) -> alt.LayerChart:
-    """Its first lines. Vega cannot measure text beforehand, so a column's width is reckoned from its letters."""
+    """Draw a listing's first lines. Vega cannot measure text, so a column's width is reckoned from its letters."""
     lines = [
         [parts_of(cell) for cell in line]
         for line in [[column.heading for column in listing.columns], *listing.lines(most)]

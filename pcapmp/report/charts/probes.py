@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pcapmp.report.charts.drawing import BLUE, GREY, RED, Axis, Figure, Layer, Plot, peaks
+from pcapmp.report.charts.axes import Axis
+from pcapmp.report.charts.drawing import BLUE, GREY, RED, Figure, Layer, Plot, peaks
 from pcapmp.report.subjects import Subject
 from pcapmp.units import format_rate
 
@@ -13,7 +14,7 @@ _MOST_JOINED_SCANS = 5
 
 
 def probe_figures(subject: Subject) -> Iterator[Figure]:
-    """Nothing unless the result is of a scan or of chirps."""
+    """Yield the chart of a scan or of chirps, if the result is of either."""
     trains, chirps = subject.detail_of_row("trains"), subject.detail_of_row("chirps")
     if len(trains):
         yield _backlog_against_rate(trains, subject.row.get("rate_limit_bps"))

@@ -1,7 +1,8 @@
 """The delay that an added flow would see, against its rate."""
 
 from pcapmp.io.text import printable
-from pcapmp.report.charts.drawing import BLUE, GREEN, GREY, ORANGE, WIDE, Axis, Figure, Plot
+from pcapmp.report.charts.axes import Axis
+from pcapmp.report.charts.drawing import BLUE, GREEN, GREY, ORANGE, WIDE, Figure, Plot
 from pcapmp.report.room import Room
 from pcapmp.results.path import DEFAULT_EPSILON
 
@@ -9,11 +10,12 @@ _COLOURS = (BLUE, ORANGE, GREEN, GREY)
 
 
 def room_figure(room: Room) -> Figure:
-    """A line for each choice of the traffic that stays. The first is drawn on top."""
+    """Draw a line for each choice of the traffic that stays, with the first on top."""
     lines = {printable(name): line for name, line in room.lines.items()}
     fastest_bps, longest_ns = (max(line[name][-1] for line in lines.values()) for name in ("rate_bps", "delay_ns"))
     colours = dict(zip(lines, _COLOURS[room.full :], strict=False))  # blue is kept for the traffic as it was measured
-    plot = Plot(Axis("Rate added", "bit/s", 1.05 * fastest_bps), Axis("Delay", "s", 1.15 * longest_ns / 1e9), colours)
+    x, y = Axis("Rate added", "bit/s", 1.05 * fastest_bps), Axis("Delay", "s", 1.15 * longest_ns / 1e9)
+    plot = Plot(x, y, dict(reversed(colours.items())))
     layers = []
     for name, line in reversed(lines.items()):
         rates_bps, delays_s = line["rate_bps"].to_numpy(), line["delay_ns"].to_numpy() / 1e9

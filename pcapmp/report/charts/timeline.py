@@ -7,18 +7,19 @@ import numpy as np
 import polars as pl
 
 from pcapmp.minplus.pieces import Floats
+from pcapmp.report.charts.axes import Axis, time_scale
 from pcapmp.report.charts.drawing import (
     BLUE,
     GREY,
+    LANE_HEIGHT,
     ORANGE,
+    PANEL_HEIGHT,
     RED,
-    Axis,
     Figure,
     Layer,
     Plot,
     panel_axes,
     stacked,
-    time_scale,
 )
 from pcapmp.report.subjects import Subject
 from pcapmp.units import BPS_PER_BYTE_PER_NS, format_duration
@@ -33,7 +34,7 @@ Panel = tuple[Plot, list[Layer]]
 
 
 def timeline_figures(subject: Subject) -> Iterator[Figure]:
-    """Of all the windows together. Nothing for a chain or a batch, which store no bins."""
+    """Yield the charts of all the windows together. A chain or a batch stores no bins, and has none."""
     if len(subject.details.get("timeline", ())) < 2:
         return
     bins = coarsened(subject.details["timeline"], _MOST_BINS)
@@ -60,7 +61,7 @@ def timeline_figures(subject: Subject) -> Iterator[Figure]:
 
 
 def coarsened(bins: pl.DataFrame, most: int) -> pl.DataFrame:
-    """At most `most` bins with an `end_ns`, which keep every peak and every loss."""
+    """Return at most `most` bins with an `end_ns`, which keep every peak and every loss."""
     bins = bins.sort("time_ns").with_columns(end_ns=pl.col("time_ns") + pl.col("duration_ns"))
     if len(bins) <= most:
         return bins
@@ -73,7 +74,7 @@ def coarsened(bins: pl.DataFrame, most: int) -> pl.DataFrame:
 
 
 def _cumulative(x: Axis, bins: pl.DataFrame) -> Figure:
-    """Opens on the largest queue if that would be too small to see in the whole."""
+    """Chart the totals so far. The chart opens on the largest queue if that would be too small to see in the whole."""
     edges, arrived, departed = _totals(bins)
     x, y = replace(x, ticks=5), Axis("Data so far", "B", 1.05 * arrived[-1])
     caption = "The gap between the lines is the delay (across) and the backlog (up)."
@@ -84,7 +85,7 @@ def _cumulative(x: Axis, bins: pl.DataFrame) -> Figure:
         y = replace(y, low=departed[first], high=arrived[last] + 0.05 * (arrived[last] - departed[first]))
         caption += " This is the part of the trace with the largest queue."
     plot = Plot(x, y, FLOWS)
-    layers = [*plot.traced("Arrived", edges, arrived, strokeWidth=4), *plot.traced("Departed", edges, departed)]
+    layers = [*plot.traced("Arrived", edges, arrived), *plot.traced("Departed", edges, departed)]
     return Figure("Arrivals and departures", caption, plot.chart(*layers))
 
 
@@ -94,12 +95,12 @@ def _rates(x: Axis, bins: pl.DataFrame, step_ns: float, unit_ns: float) -> Panel
     rates = [BPS_PER_BYTE_PER_NS * np.diff(np.interp(grid, edges, total)) / step_ns for total in totals]
     plot = Plot(*panel_axes(x, Axis("Rate", "bit/s", 1.1 * float(np.max(rates))), False), FLOWS)
     middles = (grid[:-1] + grid[1:]) / 2
-    arrived = plot.traced("Arrived", middles, rates[0], strokeWidth=2.25)
-    return plot, arrived + plot.traced("Departed", middles, rates[1], strokeWidth=1.25)
+    arrived = plot.traced("Arrived", middles, rates[0])
+    return plot, arrived + plot.traced("Departed", middles, rates[1])
 
 
 def _totals(bins: pl.DataFrame) -> tuple[Floats, Floats, Floats]:
-    """Times, and the bytes that had arrived and departed. Nothing arrives between the bins of two windows."""
+    """Return times, and the bytes that had arrived and departed. Nothing arrives between the bins of two windows."""
     before = pl.col("arrived_bytes").shift(fill_value=0)
     after_gap = pl.col("time_ns") > pl.col("end_ns").shift(fill_value=-1)
     starts = bins.select(
@@ -115,16 +116,21 @@ def _totals(bins: pl.DataFrame) -> tuple[Floats, Floats, Floats]:
     return edges, arrived, departed
 
 
-def delay_panel(x: Axis, bins: pl.DataFrame) -> Panel:
-    """A bar from each bin's lowest delay to its highest. The bins have a `start` and an `end` on the axis."""
+def delay_panel(x: Axis, bins: pl.DataFrame, lane_count: int = 1) -> Panel:
+    """Draw a bar from each bin's lowest delay to its highest, with room above them for that many lanes of tags.
+
+    The bins have a `start` and an `end` on the axis.
+    """
     bins = bins.drop_nulls("delay_max_ns")
     low, high = (bins[name].to_numpy() / 1e9 for name in ("delay_min_ns", "delay_max_ns"))
-    plot = Plot(*panel_axes(x, Axis("Delay", "s", 1.2 * high.max()), False), {"Delay": GREY}, legend=False)
+    height = PANEL_HEIGHT + LANE_HEIGHT * (lane_count - 1)
+    y = Axis("Delay", "s", 1.2 * high.max() * height / PANEL_HEIGHT)
+    plot = Plot(*panel_axes(x, y, False), {"Delay": GREY}, legend=False, panel_height=height)
     return plot, [plot.bars("Delay", bins["start"], bins["end"], high, low)]
 
 
 def loss_panel(x: Axis, bins: pl.DataFrame, is_last: bool = False) -> Panel:
-    """A bar for each bin that lost packets, of which there is at least one."""
+    """Draw a bar for each bin that lost packets, of which there is at least one."""
     bins = bins.filter(pl.col("lost") > 0)
     y = Axis("Packets lost", "", 1.2 * bins["lost"].to_numpy().max())
     plot = Plot(*panel_axes(x, y, is_last), {"Lost": RED}, legend=False)

@@ -6,7 +6,8 @@ import polars as pl
 
 from pcapmp.io.text import printable
 from pcapmp.minplus.pieces import Floats
-from pcapmp.report.charts.drawing import BLUE, RED, SKY, Axis, Figure, Plot, panel_axes, stacked, time_scale
+from pcapmp.report.charts.axes import Axis, time_scale
+from pcapmp.report.charts.drawing import BLUE, RED, SKY, Figure, Plot, panel_axes, stacked
 from pcapmp.report.subjects import Subject
 
 _COLOURS = {"linear": BLUE, "nonlinear": RED, "unsaturated": SKY}
@@ -14,7 +15,7 @@ _MOST_SPANS = 250
 
 
 def trend_figures(subject: Subject) -> Iterator[Figure]:
-    """Nothing unless there are several rows, and one has a guarantee."""
+    """Yield the chart of the trend, if there are several rows and one has a guarantee."""
     if len(subject.rows) < 2 or subject.row["rate_bps"] is None:
         return
     in_batch = "name" in subject.rows.columns
@@ -43,7 +44,7 @@ def trend_figures(subject: Subject) -> Iterator[Figure]:
 
 
 def _latency_axis(latency_s: Floats) -> Axis:
-    """One stall must not press the other windows to the floor."""
+    """Return a logarithmic axis where one stall would press the other windows to the floor."""
     lowest, highest = latency_s.min(), latency_s.max()
     if 0 < 50 * lowest < highest:
         return Axis("Latency (log scale)", "s", 2 * highest, lowest / 2, log=True)
@@ -51,7 +52,7 @@ def _latency_axis(latency_s: Floats) -> Axis:
 
 
 def _placed(rows: pl.DataFrame, in_batch: bool) -> tuple[pl.DataFrame, Axis]:
-    """The rows in order, with their place `x` on the axis."""
+    """Return the rows in order, with their place `x` on an axis, and that axis."""
     times = [name for name in ("window_start_ns", "first_ns") if name in rows.columns]
     rows = rows.with_columns(start_ns=pl.coalesce(times)).sort("start_ns", maintain_order=True)
     if in_batch and (rows["start_ns"].has_nulls() or rows["start_ns"].n_unique() < len(rows)):
@@ -63,7 +64,7 @@ def _placed(rows: pl.DataFrame, in_batch: bool) -> tuple[pl.DataFrame, Axis]:
 
 
 def _extremes(rows: pl.DataFrame) -> pl.DataFrame:
-    """Of many rows, those with the lowest and highest rate and the highest latency of each stretch."""
+    """Thin many rows to those with the lowest and highest rate and the highest latency of each stretch."""
     rows = rows.drop_nulls("rate_bps")
     if len(rows) <= 3 * _MOST_SPANS:
         return rows
