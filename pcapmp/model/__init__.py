@@ -5,7 +5,7 @@ A **path** is a sequence of **hops** (`hops`): queues, delays, policers, random 
 reads and writes them as text. The simulator, a fitted model and a prediction all use these same objects.
 
     engine      runs packets with fixed arrival times, which needs no event loop: all take one hop, and then the next
-    network     runs TCP transfers (`tcp`) beside such packets. They react to the path, so it keeps a heap of events
+    network     runs TCP transfers (`tcp`) beside such packets. They react to the path, which takes `events`
 
 Both are built from the same compiled parts, which keep their state in the records of `state`:
 

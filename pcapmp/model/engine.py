@@ -12,7 +12,7 @@ from pcapmp.model.queues import serve
 from pcapmp.model.state import CAPABLE, ENDLESS, LOST, PACKET, Store
 from pcapmp.model.traffic import DSCP_VALUES, Floats, Integers, Packets, Seed, Source, Traffic, merge
 
-__all__ = ["LOST", "Traffic", "after_each_hop", "checked", "run"]
+__all__ = ["LOST", "Traffic", "after_each_hop", "checked", "pass_on", "run"]
 
 
 def run(hops: Sequence[Element], traffic: Traffic, seed: int | Seed = 0) -> Floats:
@@ -31,20 +31,23 @@ def after_each_hop(hops: Sequence[Element], traffic: Traffic, seed: int | Seed =
     traffic, seed = checked(traffic), seed if isinstance(seed, Seed) else Seed(seed)
     time_ns = traffic.arrival_ns.astype(np.float64)
     for index, hop in enumerate(each._plain() for each in hops):
-        if not len(time_ns):
-            pass
-        elif isinstance(hop, Delay) and not hop.jitter_ns:
-            time_ns = time_ns + hop.delay_ns
-        elif index == 0:
+        if index == 0 and len(time_ns):
             time_ns = np.rint(_pass(hop, traffic, seed.child(index)))
         else:
-            order = np.flatnonzero(time_ns != LOST)
-            order = order[np.argsort(time_ns[order], kind="stable")]
-            entering = traffic.take(order)._replace(arrival_ns=time_ns[order].astype(np.int64))
-            time_ns = np.full(len(time_ns), LOST)
-            if len(order):
-                time_ns[order] = np.rint(_pass(hop, entering, seed.child(index)))
+            time_ns = pass_on(hop, traffic, time_ns, seed.child(index))
         yield time_ns
+
+
+def pass_on(hop: Element, traffic: Traffic, time_ns: Floats, seed: Seed) -> Floats:
+    """Return when the packets leave a hop that they reach at these times, which may be out of order or `LOST`."""
+    if isinstance(hop, Delay) and not hop.jitter_ns:
+        return time_ns + hop.delay_ns
+    order, departure_ns = np.flatnonzero(time_ns != LOST), np.full(len(time_ns), LOST)
+    if len(order):
+        order = order[np.argsort(time_ns[order], kind="stable")]
+        entering = traffic.take(order)._replace(arrival_ns=time_ns[order].astype(np.int64))
+        departure_ns[order] = np.rint(_pass(hop, entering, seed))
+    return departure_ns
 
 
 def checked(traffic: Traffic) -> Traffic:

@@ -1,6 +1,6 @@
 """The hops that a path is made of. They only hold settings: `engine` and `network` run them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from pcapmp.errors import InputError
 from pcapmp.model.settings import Settings, plain_number
+from pcapmp.model.sources import Tcp
 from pcapmp.model.state import CELL_BYTES, CELL_PAYLOAD_BYTES, DROPPERS, SCHEDULERS
 from pcapmp.model.traffic import DSCP_VALUES, Floats, Integers, Source
 from pcapmp.units import BPS_PER_BYTE_PER_NS, parse_duration, parse_rate
@@ -181,6 +182,7 @@ class Queue(Element):
         weighted = self.scheduler == "classes" and len(self.weights) == len(self.first) + 1
         self._require(weighted or not self.weights, "wanted scheduler=classes, and a weight for each and for the rest")
         self._require(isinstance(self.cross, Source | None), f"cross is {self.cross!r}; wanted a source")
+        self._require(not isinstance(self.cross, Tcp), "cross traffic cannot be TCP; make that a source of its own")
         if self.dropper == "red":
             low_bytes, high_bytes = self.red_thresholds_bytes
             self._require(0 < low_bytes < high_bytes, "RED needs a buffer, or a red_min below its red_max")
@@ -230,3 +232,11 @@ class Parallel(Element):
         whole = all(route and all(isinstance(hop, Element) for hop in route) for route in self.routes)
         self._require(whole and len(self.routes) > 1, "wanted two or more routes, each made of hops")
         self._require(len(self.first) in (0, len(self.routes) - 1), "wanted a route for each class, and for the rest")
+
+
+def every_hop(hops: Sequence[Element]) -> Iterator[Element]:
+    """Yield each hop of a path, with those of routes side by side, and each shorthand as its `Queue`."""
+    for hop in hops:
+        yield hop._plain()
+        for route in hop.routes if isinstance(hop, Parallel) else ():
+            yield from every_hop(route)

@@ -12,13 +12,13 @@ from pcapmp.model.hops import Delay, Element, Loss, Observer, Parallel, Path, Po
 from pcapmp.model.probes import Chirp, Scan
 from pcapmp.model.settings import Settings, without_unit
 from pcapmp.model.shorthands import DeficitRoundRobin, Fifo, Link, Shaper
-from pcapmp.model.sources import Greedy, OnOff, Pareto, Poisson, Steady, Video
+from pcapmp.model.sources import Greedy, OnOff, Pareto, Poisson, Steady, Tcp, Video
 from pcapmp.model.traffic import Source
 
 Made = TypeVar("Made")
 
 _SOURCES: dict[str, type[Source]] = {
-    kind.__name__.lower(): kind for kind in (Steady, Poisson, Pareto, OnOff, Video, Greedy, Scan, Chirp)
+    kind.__name__.lower(): kind for kind in (Steady, Poisson, Pareto, OnOff, Video, Greedy, Tcp, Scan, Chirp)
 }
 _HOPS: dict[str, type[Element]] = {
     "link": Link,

@@ -179,6 +179,28 @@ class Greedy(Source):
         return uniform_packets(arrival_ns[arrival_ns < duration_ns], self.size_bytes)
 
 
+@dataclass(frozen=True)
+class Tcp(Source):
+    """A CUBIC transfer of `total_bytes` of frames, or without end. Its packets depend on the path: see `network`.
+
+    An acknowledgement takes `return_ns` from the end of the path to the sender, and is in no capture. At most
+    `window_bytes` are in flight, which by default is Linux's largest send buffer.
+    """
+
+    total_bytes: int | None = None
+    start_ns: int = 0
+    return_ns: int = 10_000_000
+    window_bytes: int = 4 * 2**20
+    _: KW_ONLY
+    size_bytes: int = 1514
+
+    def _check(self) -> None:
+        self._require(self.window_bytes >= self.size_bytes, f"the window holds no packet of {self.size_bytes} bytes")
+
+    def _packets(self, duration_ns: int, random: Random) -> Packets:
+        return uniform_packets(np.empty(0), self.size_bytes)
+
+
 @dataclass(frozen=True, eq=False)
 class Replay(Source):
     """Packets at the given times, counted from 0, with one size or a size each."""

@@ -1,4 +1,4 @@
-"""Writing packets as numbered UDP datagrams in a nanosecond pcap file."""
+"""Writing packets as numbered UDP datagrams, or as TCP segments, in a nanosecond pcap file."""
 
 import ipaddress
 import struct
@@ -13,6 +13,8 @@ from pcapmp.errors import InputError
 from pcapmp.model.traffic import Integers
 
 ETHERNET_BYTES, IPV4_BYTES, UDP_BYTES = 14, 20, 8
+TCP_HEADERS_BYTES = ETHERNET_BYTES + IPV4_BYTES + 20
+NOT_TCP = -1
 SMALLEST_FRAME_BYTES = 60
 LARGEST_FRAME_BYTES = ETHERNET_BYTES + 65_535
 FIRST_PORT = 9000
@@ -24,6 +26,9 @@ _FILE_HEADER = struct.Struct("<IHHiIII")
 _NANOSECOND_MAGIC, _LINK_ETHERNET = 0xA1B23C4D, 1
 _RECORD_HEADER = [("seconds", "<u4"), ("nanoseconds", "<u4"), ("stored", "<u4"), ("size", "<u4")]
 _FRAME_START = [("ethernet", "V14"), ("ip", ">u2", 10), ("udp", ">u2", 4), ("number", ">u8")]
+_TCP_START = [("ethernet", "V14"), ("ip", ">u2", 10), ("ports", ">u2", 2), ("numbers", ">u4", 2), ("rest", ">u2", 2)]
+_TCP, _UDP = 6, 17
+_TCP_FLAGS_AND_WINDOW = 0x5010, 0xFFFF  # a header of five words, with ACK set
 
 
 class Datagrams(NamedTuple):
@@ -33,6 +38,13 @@ class Datagrams(NamedTuple):
     size: Integers
     number: Integers
     dst_port: Integers
+
+
+class Marks(NamedTuple):
+    """For each packet, its own DSCP, and its TCP sequence number or `NOT_TCP`."""
+
+    dscp: Integers
+    sequence: Integers
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class Headers:
 
 
 def check_frame_sizes(size: Integers) -> None:
-    """Refuses a size that no Ethernet frame with an IPv4 packet has."""
+    """Refuse a size that no Ethernet frame with an IPv4 packet has."""
     wrong = size[(size < SMALLEST_FRAME_BYTES) | (size > LARGEST_FRAME_BYTES)]
     if len(wrong):
         raise InputError(
@@ -57,32 +69,46 @@ def check_frame_sizes(size: Integers) -> None:
         )
 
 
-def write_pcap(path: Path, datagrams: Datagrams, headers: Headers, stored_bytes: int = SMALLEST_FRAME_BYTES) -> None:
-    """Stores the first `stored_bytes` of each frame, which none may be shorter than."""
+def write_pcap(
+    path: Path,
+    datagrams: Datagrams,
+    headers: Headers,
+    stored_bytes: int = SMALLEST_FRAME_BYTES,
+    marks: Marks | None = None,
+) -> None:
+    """Store the first `stored_bytes` of each frame, which none may be shorter than."""
     check_frame_sizes(datagrams.size)
-    start = np.dtype([*_RECORD_HEADER, *_FRAME_START])
-    padding_bytes = stored_bytes - np.dtype(_FRAME_START).itemsize
-    block = np.zeros(_BLOCK_BYTES // stored_bytes, [("start", start), ("padding", f"V{padding_bytes}")])
+    marks = marks or Marks(*(np.broadcast_to(value, datagrams.size.shape) for value in (headers.dscp, NOT_TCP)))
+    as_udp, as_tcp = (
+        [*_RECORD_HEADER, *start, ("padding", f"V{stored_bytes - np.dtype(start).itemsize}")]
+        for start in (_FRAME_START, _TCP_START)
+    )
+    per_block = _BLOCK_BYTES // stored_bytes
     # tcpreplay warns of cut packets whenever the snap length is short, even if none was cut.
     snap_bytes = stored_bytes if np.any(datagrams.size > stored_bytes) else _LONGEST_SNAP_BYTES
     with path.open("wb") as file:
         file.write(_FILE_HEADER.pack(_NANOSECOND_MAGIC, 2, 4, 0, 0, snap_bytes, _LINK_ETHERNET))
-        for first in range(0, len(datagrams.size), len(block)):
-            part = Datagrams(*(column[first : first + len(block)] for column in datagrams))
-            records = block[: len(part.size)]
-            records["start"]["stored"] = stored_bytes
-            _fill(records["start"], part, headers)
+        for first in range(0, len(datagrams.size), per_block):
+            part = Datagrams(*(column[first : first + per_block] for column in datagrams))
+            dscp, sequence = (column[first : first + per_block] for column in marks)
+            records, is_tcp = np.zeros(len(part.size), as_udp), sequence != NOT_TCP
+            records["stored"] = stored_bytes
+            _fill(records, part, headers, dscp, np.where(is_tcp, _TCP, _UDP))
+            segments = records.view(as_tcp)  # the ports lie where UDP's do, and the checksum stays 0
+            segments["numbers"][is_tcp, 0], segments["numbers"][is_tcp, 1] = sequence[is_tcp] % 2**32, 1
+            segments["rest"][is_tcp] = _TCP_FLAGS_AND_WINDOW
             file.write(records.data)
 
 
-def _fill(records: NDArray[Any], datagrams: Datagrams, headers: Headers) -> None:
+def _fill(records: NDArray[Any], datagrams: Datagrams, headers: Headers, dscp: Integers, proto: Integers) -> None:
     records["seconds"], records["nanoseconds"] = np.divmod(datagrams.time_ns + _EPOCH_NS, 10**9)
     records["size"], records["number"] = datagrams.size, datagrams.number
     records["ethernet"] = np.void(headers.dst_mac + headers.src_mac + b"\x08\x00")
     ip, udp = records["ip"], records["udp"]
-    version_and_dscp, no_fragments, ttl_and_udp = 0x4500 | headers.dscp << 2, 0x4000, headers.ttl << 8 | 17
+    version, no_fragments = 0x4500, 0x4000
     addresses = struct.unpack(">4H", headers.src.packed + headers.dst.packed)
-    ip[:] = (version_and_dscp, 0, 0, no_fragments, ttl_and_udp, 0, *addresses)
+    ip[:] = (0, 0, 0, no_fragments, 0, 0, *addresses)
+    ip[:, 0], ip[:, 4] = version | dscp << 2, headers.ttl << 8 | proto
     ip[:, 1], ip[:, 2] = datagrams.size - ETHERNET_BYTES, datagrams.number & 0xFFFF
     ip[:, 5] = -ip.sum(axis=1, dtype=np.int64) % 0xFFFF  # the complement of the ones' complement sum
     # The checksum stays 0, which UDP over IPv4 reads as "none".

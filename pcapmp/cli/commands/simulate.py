@@ -1,4 +1,4 @@
-"""pcapmp simulate"""
+"""The command `pcapmp simulate`."""
 
 import math
 import shlex
@@ -19,15 +19,17 @@ EXAMPLES = (
     "pcapmp simulate --source 'onoff(200Mbps)' --hop 'shaper(25Mbps, burst=90kB)' --hop 'delay(10ms)'",
     "pcapmp simulate --source scan --hop 'fifo(50Mbps, cross=poisson(25Mbps, size=800))' -o scanned",
     "pcapmp simulate --source video --hop 'link(30Mbps, buffer=100kB)' --duration 2s --seed 7",
+    "pcapmp simulate --source tcp --source 'steady(1Mbps)' --hop 'queue(20Mbps, scheduler=fair, dropper=codel)'",
 )
 
 _SOURCE_HELP = (
-    "The traffic: steady(RATE), poisson(RATE), pareto(RATE), onoff(PEAK), greedy(RATE, BURST), video, scan or chirp, "
-    "with further settings such as size=800. Repeat it for several flows."
+    "The traffic: steady(RATE), poisson(RATE), pareto(RATE), onoff(PEAK), greedy(RATE, BURST), video, tcp, scan or "
+    "chirp, with further settings such as size=800 or dscp=46. Repeat it for several flows."
 )
 _HOP_HELP = (
-    "An element: link(RATE), shaper(RATE, BURST), delay(TIME), fifo(RATE, SOURCE) or drr(RATE, SOURCE), "
-    "with further settings such as buffer=100kB. Repeat it for elements in series."
+    "A hop: link(RATE), shaper(RATE, BURST), delay(TIME), fifo(RATE, SOURCE), drr(RATE, SOURCE), policer(RATE, BURST), "
+    "loss(SHARE), parallel(HOP, HOP), observer(tick=TIME) or queue(RATE), with further settings such as buffer=100kB, "
+    "scheduler=fair or dropper=codel. Repeat it, or join them with +, for hops in series."
 )
 
 
@@ -66,6 +68,8 @@ def _truth_sentence(simulation: "Simulation") -> str:
     curve = simulation.service_curve
     if math.isinf(curve.bytes[-1]):
         return f"The path is a pure delay of {format_duration(curve.t_ns[-1])} (truth.json)."
+    if not curve.rate_bps[-1]:
+        return "The path guarantees no rate, since it may stand still or be full of cross traffic (truth.json)."
     latency_ns = curve.t_ns[(curve.bytes > 0) | (curve.rate_bps > 0)][0]
     service = f"{format_rate(curve.rate_bps[-1])} after {format_duration(latency_ns)}"
     if simulation.is_bound:
