@@ -1,5 +1,6 @@
 """The two sources of what a flow is called: the headers in a capture, and the aggregates of a table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from pcapmp.capture.keys import key_columns
 from pcapmp.labels import FLOW_KEYS, flow_label
 from pcapmp.matching.identity import Records, mix, take
 from pcapmp.matching.traces import Flows
+
+# What a firewall's rule may name: a service, its replies, a host at either end, or a class
+_TRAITS = (("proto", "dst_port"), ("proto", "src_port"), ("src_high", "src_low"), ("dst_high", "dst_low"), ("dscp", "vlan"))
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,11 @@ class CapturedNames:
     def keys(self, flows: NDArray[np.intp]) -> dict[str, pa.Array]:
         return key_columns(take(self.records, flows), FLOW_KEYS)
 
+    def traits(self, flows: NDArray[np.integer]) -> Iterator[NDArray[np.uint64]]:
+        records = take(self.records, flows)
+        for fields in _TRAITS:
+            yield mix(*(records[name] for name in fields))
+
     def labels(self, flows: NDArray[np.intp]) -> list[str]:
         return [flow_label(row) for row in pa.table(self.keys(flows)).to_pylist()]
 
@@ -43,6 +52,9 @@ class TableNames:
 
     def keys(self, flows: NDArray[np.intp]) -> dict[str, pa.Array]:
         return {}
+
+    def traits(self, flows: NDArray[np.integer]) -> Iterator[NDArray[np.uint64]]:
+        yield self.group[flows].astype(np.uint64)
 
     def labels(self, flows: NDArray[np.intp]) -> list[str]:
         return [self.aggregates[group].as_py() if group >= 0 else "left out" for group in self.group[flows].tolist()]

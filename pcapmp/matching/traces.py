@@ -1,6 +1,7 @@
 """What matching hands to estimation: every packet's fate, grouped by aggregate and direction."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -13,6 +14,12 @@ from pcapmp.errors import Notice
 # Values of Unmatched.fate, and their column names in the same order
 LOST, OUTSIDE, UNEXPECTED, DUPLICATE = range(4)
 FATES = ("lost", "outside", "unexpected", "duplicates")
+
+# Values of Unmatched.sign: what TCP's numbers say of a lost packet
+NO_SIGN = 0
+BARE_ACK = 1  # it carries no data
+ACKNOWLEDGED = 2  # its receiver acknowledged its data, though no copy of that data was seen to leave the path
+UNACKNOWLEDGED = 3  # its data had to be sent again, or was never acknowledged
 
 FLOW_TOTALS = np.dtype(
     [
@@ -60,6 +67,7 @@ class Unmatched:
     entered: NDArray[np.bool_]  # seen where its flow enters the path, not where it leaves
     flow: NDArray[np.int32]  # numbered as in `Traces`, whichever capture saw the packet
     frames: NDArray[np.void] | None = None
+    sign: NDArray[np.uint8] | None = None  # None for a table of packets
 
 
 class FlowNames(Protocol):
@@ -70,6 +78,9 @@ class FlowNames(Protocol):
 
     def keys(self, flows: NDArray[np.intp]) -> dict[str, pa.Array]:
         """The addresses, protocol and ports of these flows. A table of packets has none."""
+
+    def traits(self, flows: NDArray[np.integer]) -> Iterator[NDArray[np.uint64]]:
+        """Yield a hash of these flows for each thing that a firewall's rule commonly names, such as the service."""
 
     def labels(self, flows: NDArray[np.intp]) -> list[str]:
         """These flows as people write them."""
