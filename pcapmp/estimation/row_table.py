@@ -35,7 +35,10 @@ def row_table(
             "group": rows["group"].copy(),
             "window_start_ns": pa.array(rows["window_start_ns"].copy(), mask=whole),
             **{name: column(name) for name in ("packets", "bytes", *FATES, "reordered")},
-            **{f"delay_{name}_ns": column(f"delay_{name}_ns", some) for name in ("min", "p50", "p99", "max")},
+            **{
+                f"delay_{name}_ns": column(f"delay_{name}_ns", some)
+                for name in ("min", "p50", "p95", "p99", "p999", "max")
+            },
             "backlog_max_bytes": pa.array(backlog_bytes, mask=~some),
             "mean_rate_bps": column("mean_rate_bps", figures["span_ns"] > 0),
             "verdict": pa.array(VERDICTS).take(verdict),
@@ -47,5 +50,6 @@ def row_table(
             "policer_bytes": pa.array(losses.policer_bytes, mask=losses.policer_bytes < 0).take(place),
             "outage_ns": pa.array(losses.outage_ns, mask=losses.outage_ns == 0).take(place),
             "lost_blocked": column("blocked"),
+            **{name: column(name) for name in ("lost_capture", "lost_filtered", "lost_oversize", "loss_run_max")},
         }
     )

@@ -13,7 +13,13 @@ from pcapmp.matching.identity import Records, mix, take
 from pcapmp.matching.traces import Flows
 
 # What a firewall's rule may name: a service, its replies, a host at either end, or a class
-_TRAITS = (("proto", "dst_port"), ("proto", "src_port"), ("src_high", "src_low"), ("dst_high", "dst_low"), ("dscp", "vlan"))
+_TRAITS = (
+    ("proto", "dst_port"),
+    ("proto", "src_port"),
+    ("src_high", "src_low"),
+    ("dst_high", "dst_low"),
+    ("dscp", "vlan"),
+)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from pcapmp.losses.kinds import find_blocked, find_filtered_acks, find_missed_by
 from pcapmp.losses.limits import lost_to_a_limit
 from pcapmp.losses.odds import Integers
 from pcapmp.losses.outages import find_outages
-from pcapmp.losses.queueing import Queued, lost_to_a_queue
+from pcapmp.losses.queueing import Queued, lost_in_its_wake, lost_to_a_queue
 from pcapmp.losses.surroundings import NONE, Surroundings
 from pcapmp.losses.words import loss_table, loss_warnings
 from pcapmp.matching.traces import LOST, Matched
@@ -33,7 +33,7 @@ class Causes(NamedTuple):
     table: pa.Table  # losses.parquet
     warnings: tuple[Notice, ...]
     in_a_row: NDArray[np.int32]  # for each of those packets, how many its flow had by then lost in a row; else 0
-    after_loss: Integers  # the positions in `Traces` of the packets whose flow lost the one before, ascending
+    before_loss: Integers  # the positions in `Traces` of the packets whose flow lost the next one, ascending
 
 
 def explain_losses(matched: Matched) -> Causes:
@@ -41,7 +41,7 @@ def explain_losses(matched: Matched) -> Causes:
     unmatched = matched.unmatched
     cause, in_a_row = np.zeros(len(unmatched.fate), np.uint8), np.zeros(len(unmatched.fate), np.int32)
     groups = np.diff(np.searchsorted(np.flatnonzero(unmatched.fate == LOST), unmatched.bounds)) > 0
-    findings, after_loss = [], [np.zeros(0, np.int64)]
+    findings, before_loss = [], [np.zeros(0, np.int64)]
     for direction in np.flatnonzero(np.bincount(matched.traces.directions()[groups])).tolist():
         losses = Surroundings(matched, direction)
         findings.append(found := _compare(losses))
@@ -50,9 +50,9 @@ def explain_losses(matched: Matched) -> Causes:
         rows = rows[np.argsort(losses.flow_run[rows], kind="stable")]
         runs = losses.flow_run[rows]
         in_a_row[losses.rows[rows]] = np.arange(1, len(rows) + 1) - np.searchsorted(runs, runs)
-        after_loss.append(losses.flow_next[losses.flow_next != NONE])
+        before_loss.append(losses.flow_previous[losses.flow_previous != NONE])
     warnings = tuple(warning for found in findings for warning in loss_warnings(found))
-    return Causes(cause, loss_table(findings), warnings, in_a_row, np.unique(np.concatenate(after_loss)))
+    return Causes(cause, loss_table(findings), warnings, in_a_row, np.unique(np.concatenate(before_loss)))
 
 
 def _compare(losses: Surroundings) -> Findings:
@@ -68,6 +68,7 @@ def _compare(losses: Surroundings) -> Findings:
             found.subjects[limit.cause] = limit.subject
         queued = lost_to_a_queue(found)
     found.cause[queued.lost], found.calm_packets = Cause.QUEUE, queued.calm_packets
+    found.cause[lost_in_its_wake(found)] = Cause.QUEUE
     return found
 
 

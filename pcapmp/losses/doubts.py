@@ -26,7 +26,9 @@ def doubts(found: Findings) -> Iterator[Notice]:
     for shows, why in patterns:
         if own.any() and shows(found, own):
             lost = f"{np.count_nonzero(own):,} {'reverse ' * found.losses.direction}packets"
-            yield Notice("capture_doubt", f"the capture may have missed the {lost} that count as lost: {why}; {_ADVICE}")
+            yield Notice(
+                "capture_doubt", f"the capture may have missed the {lost} that count as lost: {why}; {_ADVICE}"
+            )
             return
 
 

@@ -19,6 +19,8 @@ _MOST = 0.75  # of the losses must come at the limit, since chance may take a fe
 # A loss comes at the limit if the measure is above this share of its highest value. The rate is known only roughly, so
 # the bucket's level drifts.
 _NEARLY = 0.6
+# The middle half of the losses lie within this share of that value, or two packets. A queue that drops early is vaguer.
+_SPREAD = 0.1
 _LEVELS = 256
 # A policer's rate is read between losses this many losses apart. A short span is more often free of pauses in the
 # traffic, and a long one is more exact.
@@ -117,7 +119,8 @@ def _stretch(found: Findings, own: Flags, flows: Flags) -> _Stretch | None:
     left_ns = np.r_[traces.departure_ns[passed], losses.time_ns[rows]] - from_ns
     order = np.argsort(time_ns, kind="stable")
     size = np.r_[traces.size[passed], losses.size[rows]]
-    return _Stretch(*(column[order].astype(np.float64) for column in (time_ns, left_ns, size)), order >= len(passed), rows)  # type: ignore[call-arg]
+    time_ns, left_ns, size = (column[order].astype(np.float64) for column in (time_ns, left_ns, size))
+    return _Stretch(time_ns, left_ns, size, order >= len(passed), rows)
 
 
 def _search(arrival_ns: Integers, spans: Integers, instant_ns: int) -> Integers:
@@ -173,6 +176,9 @@ def _fit(stretch: _Stretch, load: Floats, least: float, nearly: float) -> _Fit |
     """Return the fit of a limit on `load`, if most losses came when the load was `nearly` at its highest."""
     highest = float(load[~stretch.lost].max())
     if highest < least or np.mean(load[stretch.lost] >= nearly * highest) < _MOST:
+        return None
+    low, high = np.quantile(load[stretch.lost], (0.25, 0.75))
+    if high - low > max(_SPREAD * highest, least / 2):
         return None
     level = (load.clip(0, highest) * ((_LEVELS - 1) / highest)).astype(np.intp)
     run = np.cumsum(~stretch.lost)[stretch.lost]

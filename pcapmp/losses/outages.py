@@ -40,7 +40,9 @@ def find_outages(found: Findings) -> None:
         some = stands_out(found, long, losses.flow_run)
         found.cause[some] = Cause.OUTAGE
     if whole.any() or some.any():
-        found.figures[Cause.OUTAGE]["outage_ns"] = int(dark_ns[whole].max() if whole.any() else flow_dark_ns[some].max())
+        found.figures[Cause.OUTAGE]["outage_ns"] = int(
+            dark_ns[whole].max() if whole.any() else flow_dark_ns[some].max()
+        )
         if not whole.any():
             found.subjects[Cause.OUTAGE] = "of some flows"
 

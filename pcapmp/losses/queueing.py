@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcapmp.losses.findings import Findings
+from pcapmp.losses.findings import Cause, Findings
 from pcapmp.losses.odds import CONVINCING, Flags, Integers, best_split
 from pcapmp.runtime.compiled import kernel
 
@@ -14,6 +14,8 @@ _LEVELS = 1024
 # One or two overflows cannot be CONVINCING in a short trace. Each run lowers the bar no further than this plus one:
 # a single run must fall among the longest 3 % of the waits.
 _SURPRISE_BEFORE_ANY = 2.5
+# RED and PIE drop by an average of the queue, which lags behind it. PIE's takes a few tenths of a second to decay.
+_MEMORY_NS = 300_000_000
 
 
 class Queued(NamedTuple):
@@ -51,6 +53,20 @@ def lost_to_a_queue(found: Findings) -> Queued:
             break
         left, packets, total = left & (highest < level), packets[:level], total + surprise
     return Queued(found.open & ~left, total, int(packets.sum()))
+
+
+def lost_in_its_wake(found: Findings) -> Flags:
+    """Return the open losses that came just after active queue management had dropped, while a queue still stood.
+
+    A queue that drops only when it is full has no such memory, and its losses all come at much the same wait.
+    """
+    losses, dropped = found.losses, found.cause == Cause.QUEUE
+    if np.count_nonzero(dropped) > np.count_nonzero(found.open):
+        low_ns, high_ns = np.quantile(losses.longest_wait_ns[dropped], (0.1, 0.9))
+        if 3 * low_ns < 2 * high_ns:
+            since_ns = losses.time_ns - np.maximum.accumulate(np.where(dropped, losses.time_ns, -(1 << 62)))
+            return np.asarray(found.open & (since_ns <= _MEMORY_NS) & (losses.longest_wait_ns > losses.idle_ns))
+    return np.zeros(len(dropped), np.bool_)
 
 
 @kernel

@@ -131,7 +131,8 @@ def _of_blocked_flows(found: Findings) -> str:
     named = np.argsort(-counts, kind="stable")[:_NAMED_FLOWS]
     labels = found.losses.matched.flows.names.labels(flows[named].astype(np.intp))
     listed = ", ".join(
-        f"{label} ({count:,} packet{'s' * (count != 1)})" for label, count in zip(labels, counts[named].tolist(), strict=True)
+        f"{label} ({count:,} packet{'s' * (count != 1)})"
+        for label, count in zip(labels, counts[named].tolist(), strict=True)
     )
     more = f" and {len(flows) - len(named):,} more flows" if len(flows) > len(named) else ""
     sentence = (

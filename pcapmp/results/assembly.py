@@ -11,7 +11,7 @@ from pcapmp.estimation.series.episodes import episode_table
 from pcapmp.matching.traces import Matched, Traces
 from pcapmp.results.path import with_trust
 from pcapmp.results.provenance import Provenance
-from pcapmp.results.schema import AGGREGATES, ROW_COLUMNS, SEGMENTS, conform
+from pcapmp.results.schema import AGGREGATES, ROW_COLUMNS, SEGMENTS, conform, with_later_columns
 from pcapmp.results.tables import ResultTables
 
 
@@ -52,6 +52,7 @@ def _aggregates(matched: Matched, rows: pa.Table) -> pa.Table:
     figures = {name: rows[name] for name in rows.column_names if name != "group"}
     figures["latency_relative"] = np.full(len(rows), matched.clock.relative)
     table = conform(pa.table({name: groups[name] for name in ("aggregate", "direction")} | figures), AGGREGATES)
+    table = with_later_columns(table)
     for position, key in enumerate(groups.column_names[2:], start=len(ROW_COLUMNS)):
         if key in table.column_names:
             raise InputError(f"the key {key!r} has the name of a result column; give it another name")

@@ -11,7 +11,12 @@ FLOWS_PER_RANKING = 25
 
 
 def worst_flows(matched: Matched) -> pa.Table | None:
-    """In order of the share lost, then of the number lost, then of the worst delay. A table of packets has no flows."""
+    """Return the table `flows`, or None for a table of packets, which has no flows."""
+    return flow_rows(matched, worst_flow_numbers(matched))
+
+
+def worst_flow_numbers(matched: Matched) -> NDArray[np.intp]:
+    """Return the flows that make any ranking, in order of the share lost, the number lost and the worst delay."""
     flows = matched.flows
     real = np.flatnonzero(flows.group >= 0)
     packets, lost, size_bytes, delay_ns = (
@@ -26,7 +31,12 @@ def worst_flows(matched: Matched) -> pa.Table | None:
         _highest(size_bytes, packets),
     ]
     chosen = np.unique(np.concatenate(rankings))
-    numbers = real[chosen[np.lexsort((-delay_ns[chosen], -lost[chosen], -share[chosen]))]]
+    return real[chosen[np.lexsort((-delay_ns[chosen], -lost[chosen], -share[chosen]))]]
+
+
+def flow_rows(matched: Matched, numbers: NDArray[np.intp]) -> pa.Table | None:
+    """Return a row for each of these flows, or None for a table of packets."""
+    flows = matched.flows
     if not (keys := flows.names.keys(numbers)):
         return None
     totals, groups = flows.totals[numbers], matched.groups.take(flows.group[numbers])
@@ -51,7 +61,7 @@ def worst_flows(matched: Matched) -> pa.Table | None:
 
 
 def _highest(score: NDArray[np.number], tiebreak: NDArray[np.number]) -> NDArray[np.intp]:
-    """Where the highest scores above zero are. Only those that can make the list are sorted."""
+    """Return where the highest scores above zero are. Only those that can make the list are sorted."""
     rows = np.flatnonzero(score)
     if len(rows) > FLOWS_PER_RANKING:
         rows = rows[score[rows] >= np.partition(score[rows], -FLOWS_PER_RANKING)[-FLOWS_PER_RANKING]]

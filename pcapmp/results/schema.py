@@ -36,6 +36,11 @@ AGGREGATES = pa.schema(
     ]
 )
 
+# The parts of `lost` that say nothing of the path's queue, or of what it would do to a packet of another kind
+NOT_THE_QUEUES = ("lost_blocked", "lost_oversize", "lost_filtered", "lost_capture")
+# Columns that the results of earlier releases lack
+_LATER_COLUMNS = ("delay_p95_ns", "delay_p999_ns", "ipdv_p99_ns", "loss_run_max", "reordered_late", *NOT_THE_QUEUES)
+
 SEGMENTS = pa.schema([("t_ns", pa.int64()), ("bytes", pa.int64()), ("rate_bps", pa.float64())])
 CURVES = pa.schema([*_ROW, ("kind", pa.string()), *SEGMENTS])
 
@@ -64,3 +69,11 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
         for field in schema
     }
     return pa.table(columns | {name: table[name] for name in table.column_names if name not in columns})
+
+
+def with_later_columns(aggregates: pa.Table) -> pa.Table:
+    """Return the table with a null column for each figure that the release which made it did not know."""
+    for name in _LATER_COLUMNS:
+        if name not in aggregates.column_names:
+            aggregates = aggregates.append_column(name, pa.nulls(len(aggregates), pa.int64()))
+    return aggregates

@@ -22,7 +22,7 @@ from pcapmp.io.guard import note_input
 from pcapmp.io.remote import MissingError, open_seekable
 from pcapmp.io.urls import is_url, local_path, shown
 from pcapmp.results.provenance import Provenance
-from pcapmp.results.schema import AGGREGATES, CURVES, FORMAT_VERSION, PACKETS, REQUIRED_PACKETS
+from pcapmp.results.schema import AGGREGATES, CURVES, FORMAT_VERSION, PACKETS, REQUIRED_PACKETS, with_later_columns
 from pcapmp.results.tables import LABEL_COLUMNS, ResultTables
 
 _METADATA_KEY = "pcapmp"
@@ -142,8 +142,9 @@ def _load(location: str, check_packets: bool) -> ResultTables:
             raise InputError(f"{file.path}: this or aggregates.parquet is damaged, since their descriptions differ")
     packets = files.pop("packets", None)
     details = {name: file.read() for name, file in files.items()}
+    aggregates = with_later_columns(first.read())
     return ResultTables(
-        first.read(), details.pop("curves"), details, packets.batches if packets else None, first.provenance
+        aggregates, details.pop("curves"), details, packets.batches if packets else None, first.provenance
     )
 
 

@@ -6,11 +6,26 @@ from numpy.typing import NDArray
 from pcapmp.estimation.search import DIGITS, LARGEST, Integers, first_after, ranked_difference
 from pcapmp.estimation.series.cumulative import Cumulative
 from pcapmp.estimation.series.rows import Rows
+from pcapmp.losses.causes import Cause, Causes
 from pcapmp.matching.traces import FATES, LOST, Traces, Unmatched
 from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.intrinsics import unsigned
 
 BLOCKED = len(FATES)  # a further fate, for the lost packets of flows that never got through
+_QUEUE = int(Cause.QUEUE)
 LONG_PERIOD = 32  # packets; jitter can make a few packets look backlogged, but not this many in a row
+
+# The parts of `lost` that are counted by their cause
+LOST_TO = {
+    "lost_capture": Cause.CAPTURE,
+    "lost_filtered": Cause.ACK_FILTER,
+    "lost_oversize": Cause.SIZE,
+    "lost_policed": Cause.POLICER,
+    "lost_random": Cause.RANDOM,
+    "lost_in_flight": Cause.IN_FLIGHT,
+    "lost_outage": Cause.OUTAGE,
+}
+_THOUSANDTHS = (500, 950, 990, 999)  # the percentiles of delay
 
 _COUNTS = (
     "packets",
@@ -19,7 +34,9 @@ _COUNTS = (
     "packet_max_bytes",
     "delay_min_ns",
     "delay_p50_ns",
+    "delay_p95_ns",
     "delay_p99_ns",
+    "delay_p999_ns",
     "delay_max_ns",
     "allowed_late",  # packets that may miss the guarantee
     "evidence_ns",  # the longest backlogged period
@@ -31,6 +48,8 @@ _COUNTS = (
     "span_ns",  # how long the row's traffic was watched
     *FATES,
     "blocked",  # of the lost packets, those of flows that never got through
+    *LOST_TO,
+    "loss_run_max",
 )
 _RATES = ("mean_rate_bps", "policer_bps")  # `policer_bps` is infinite where there is no policer
 FIGURES = np.dtype([*((name, np.int64) for name in _COUNTS), *((name, np.float64) for name in _RATES)])
@@ -43,7 +62,7 @@ def row_figures(traces: Traces, curves: Cumulative, rows: Rows, epsilon: float, 
     figures["packets"], figures["policer_bps"] = rows["stop"] - rows["start"], np.inf
     figures["bytes"] = curves.arrived[rows["stop"]] - curves.arrived[rows["start"]]
     figures["allowed_late"] = np.minimum(figures["packets"] * epsilon, np.maximum(figures["packets"] - 1, 0))
-    _delays(curves, traces.departure_ns, rows, figures, np.empty(DIGITS, np.int64))
+    _delays(curves, traces.departure_ns, rows, figures, np.empty((3, DIGITS), np.int64))
     _backlogged_periods(curves, rows, figures)
     _mean_rates(curves, rows, figures, window_ns)
     return figures
@@ -57,6 +76,24 @@ def count_unmatched(unmatched: Unmatched, curves: Cumulative, rows: Rows, figure
         figures[name] = counts[:, fate]
     figures["blocked"] = counts[:, BLOCKED]
     figures["lost"] += figures["blocked"]
+
+
+def count_losses(unmatched: Unmatched, causes: Causes, curves: Cumulative, rows: Rows, figures: Figures) -> None:
+    """Add the unmatched packets to the figures of consecutive rows, by their fate and by the cause of their loss."""
+    if not len(rows) or (own := slice(rows["unmatched_start"][0], rows["unmatched_stop"][-1])).start == own.stop:
+        return
+    row, cause = np.repeat(np.arange(len(rows)), rows["unmatched_stop"] - rows["unmatched_start"]), causes.cause[own]
+    fates = np.bincount(row * len(FATES) + unmatched.fate[own], minlength=len(rows) * len(FATES))
+    for fate, name in enumerate(FATES):
+        figures[name] = fates[fate :: len(FATES)]
+    counts = np.bincount(row * len(Cause) + cause, minlength=len(rows) * len(Cause))
+    for name, each in (LOST_TO | {"blocked": Cause.BLOCKED}).items():
+        figures[name] = counts[each :: len(Cause)]
+    longest = np.zeros(len(rows), np.int32)
+    np.maximum.at(longest, row, causes.in_a_row[own])  # RFC 3357, section 6.2: the length of a loss period
+    figures["loss_run_max"] = longest
+    if counts[Cause.QUEUE :: len(Cause)].any():
+        _count_overflows(curves, unmatched.time_ns, causes.cause, rows, figures)
 
 
 def _mean_rates(curves: Cumulative, rows: Rows, figures: Figures, window_ns: int | None) -> None:
@@ -76,8 +113,9 @@ def _mean_rates(curves: Cumulative, rows: Rows, figures: Figures, window_ns: int
 
 
 @kernel
-def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures: Figures, counts: Integers) -> None:
-    """Sets each row's delay figures, largest packet and reordered count. `counts` is working space."""
+def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures: Figures, space: Integers) -> None:
+    """Set each row's delay figures, largest packet and reordered count. `space` has three rows to work in."""
+    histogram, counts, ranked = space[0], space[1], space[2]
     for r in range(len(rows)):
         start, stop, found = rows[r]["start"], rows[r]["stop"], figures[r]
         if start == stop:
@@ -92,9 +130,24 @@ def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures:
             latest_ns = max(latest_ns, departure_ns[j])
         found["delay_min_ns"], found["delay_max_ns"] = low, high
         found["packet_max_bytes"], found["reordered"] = largest, reordered
-        count, limits = stop - start, (low, high)
-        found["delay_p50_ns"] = ranked_difference(departure_ns, arrival_ns, (count - 1) // 2, limits, counts)
-        found["delay_p99_ns"] = ranked_difference(departure_ns, arrival_ns, (99 * count - 1) // 100, limits, counts)
+        # One histogram narrows the search for all percentiles.
+        digits, shift = min(stop - start + 2, DIGITS), 0
+        while (high - low) >> shift >= digits:
+            shift += 1
+        for digit in range(digits):
+            histogram[digit] = 0
+        for j in range(len(arrival_ns)):
+            histogram[unsigned((departure_ns[j] - arrival_ns[j] - low) >> shift)] += 1
+        digit = below = 0
+        for each in range(len(_THOUSANDTHS)):
+            rank = (_THOUSANDTHS[each] * (stop - start) - 1) // 1000
+            while below + histogram[digit] <= rank:
+                below += histogram[digit]
+                digit += 1
+            limits = low + (digit << shift), min(high, low + (digit + 1 << shift) - 1)
+            ranked[each] = ranked_difference(departure_ns, arrival_ns, rank - below, limits, counts)
+        found["delay_p50_ns"], found["delay_p95_ns"] = ranked[0], ranked[1]
+        found["delay_p99_ns"], found["delay_p999_ns"] = ranked[2], ranked[3]
 
 
 @kernel
@@ -131,6 +184,22 @@ def _count_fates(
         for k in range(row["unmatched_start"], row["unmatched_stop"]):
             counts[r, fate[k]] += 1
             if fate[k] == LOST:
+                arrivals = first_after(curves.arrival_ns, time_ns[k], arrivals, row["stop"])
+                # Ask whether the last but one arrival was still waiting. The last alone could look so through jitter.
+                if arrivals - 2 >= row["group_start"]:
+                    figures[r]["overflows"] += curves.departure_ns[arrivals - 2] - row["base_delay_ns"] > time_ns[k]
+
+
+@kernel
+def _count_overflows(
+    curves: Cumulative, time_ns: Integers, cause: NDArray[np.uint8], rows: Rows, figures: Figures
+) -> None:
+    """Count each row's losses to a queue in which packets of its own group were waiting."""
+    for r in range(len(rows)):
+        row = rows[r]
+        arrivals = row["start"]
+        for k in range(row["unmatched_start"], row["unmatched_stop"]):
+            if cause[k] == _QUEUE:
                 arrivals = first_after(curves.arrival_ns, time_ns[k], arrivals, row["stop"])
                 # Ask whether the last but one arrival was still waiting. The last alone could look so through jitter.
                 if arrivals - 2 >= row["group_start"]:
