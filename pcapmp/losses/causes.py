@@ -22,8 +22,9 @@ __all__ = ["Cause", "Causes", "explain_losses"]
 # A full queue is a token bucket too, and bursts that empty a policer's bucket also queue behind it. So a limit replaces
 # the queue as the cause only if it is this many times as surprising.
 _CLEARLY_BETTER = 1.5
-# Nor does it if this share of the losses came at half the longest wait that any of them met, or more: a buffer was full.
+# Nor does it if this share of the losses came at half the longest of their waits or more: a buffer was full.
 _MOST = 0.9
+_SHORTEST_QUEUE = 2  # packets; a shaper that holds fewer is a policer
 
 
 class Causes(NamedTuple):
@@ -61,8 +62,10 @@ def _compare(losses: Surroundings) -> Findings:
     for find in (find_missed_by_the_capture, find_oversize, find_blocked, find_filtered_acks, find_outages):
         find(found)
     queued = lost_to_a_queue(found)
-    limit = None if _fills_a_buffer(found, queued) else lost_to_a_limit(found)
-    if limit is not None and limit.surprise > _CLEARLY_BETTER * queued.surprise:
+    wait_ns = float(np.median(losses.longest_wait_ns[queued.lost])) if queued.lost.any() else 0
+    full = wait_ns > _SHORTEST_QUEUE * losses.packet_ns and _at_one_level(found, queued)
+    limit = None if full else lost_to_a_limit(found)
+    if limit and (limit.surprise > _CLEARLY_BETTER * queued.surprise or wait_ns < _SHORTEST_QUEUE * limit.packet_ns):
         found.cause[limit.lost], found.figures[limit.cause] = limit.cause, limit.figures
         if limit.subject is not None:
             found.subjects[limit.cause] = limit.subject
@@ -72,9 +75,7 @@ def _compare(losses: Surroundings) -> Findings:
     return found
 
 
-def _fills_a_buffer(found: Findings, queued: Queued) -> bool:
+def _at_one_level(found: Findings, queued: Queued) -> bool:
     """Return whether nearly all open losses came at about the same long wait."""
-    if not queued.lost.any():
-        return False
     waits_ns = found.losses.longest_wait_ns[found.open]
     return bool(np.mean(queued.lost[found.open] & (2 * waits_ns >= np.quantile(waits_ns, _MOST))) >= _MOST)

@@ -35,6 +35,7 @@ class Limit(NamedTuple):
     surprise: float
     figures: dict[str, float]  # by column of the table `losses`
     subject: str | None
+    packet_ns: float  # the time in which a policer earns the tokens for its largest packet; 0 for another limit
 
 
 class _Stretch(NamedTuple):
@@ -63,13 +64,13 @@ def lost_to_a_limit(found: Findings) -> Limit | None:
         own = candidates & flows[found.losses.flow]
         if (stretch := _stretch(found, own, flows)) is None:
             continue
-        for cause, fit, figures in _fits(stretch):
+        for cause, fit, figures, packet_ns in _fits(stretch):
             # Beyond the stretch, the losses are taken to be like those within it.
             lost, outage = own & found.open, found.cause[stretch.rows] == Cause.OUTAGE
             if outage.any() and fit.fits[outage].mean() >= _MOST:
                 lost = own.copy()
             lost[stretch.rows[~fit.fits]] = False
-            limits.append(Limit(cause, lost, fit.surprise, figures, subject))
+            limits.append(Limit(cause, lost, fit.surprise, figures, subject, packet_ns))
     return max(limits, key=lambda limit: limit.surprise, default=None)
 
 
@@ -133,8 +134,8 @@ def _search(arrival_ns: Integers, spans: Integers, instant_ns: int) -> Integers:
     return low
 
 
-def _fits(stretch: _Stretch) -> Iterator[tuple[Cause, _Fit, dict[str, float]]]:
-    """Yield each limit that explains the stretch, with its figures."""
+def _fits(stretch: _Stretch) -> Iterator[tuple[Cause, _Fit, dict[str, float], float]]:
+    """Yield each limit that explains the stretch, with its figures and its `packet_ns`."""
     passed = ~stretch.lost
     if not passed.any():
         return
@@ -142,7 +143,7 @@ def _fits(stretch: _Stretch) -> Iterator[tuple[Cause, _Fit, dict[str, float]]]:
     in_flight = (np.cumsum(passed) - passed - departed).astype(np.float64)
     # This limit is sharp: a packet is lost only if there is no place for it, give or take the timestamps' jitter.
     if fit := _fit(stretch, in_flight, SMALLEST_BUCKET, 0.98):
-        yield Cause.IN_FLIGHT, fit, {"in_flight_max_packets": int(in_flight[stretch.lost][fit.fits].min())}
+        yield Cause.IN_FLIGHT, fit, {"in_flight_max_packets": int(in_flight[stretch.lost][fit.fits].min())}, 0
     costs = {"policer_bps": (stretch.size, BPS_PER_BYTE_PER_NS)}
     if np.ptp(stretch.size):
         costs["policer_pps"] = np.ones(len(passed)), 10**9
@@ -154,7 +155,7 @@ def _fits(stretch: _Stretch) -> Iterator[tuple[Cause, _Fit, dict[str, float]]]:
             lacking = ahead - np.minimum.accumulate(ahead)
             if fit := _fit(stretch, lacking + cost, SMALLEST_BUCKET * float(cost.max()), _NEARLY):
                 bucket = {"policer_bytes": int(fit.highest)} if name == "policer_bps" else {}
-                yield Cause.POLICER, fit, {name: rate * unit} | bucket
+                yield Cause.POLICER, fit, {name: rate * unit} | bucket, float(cost.max()) / rate
 
 
 def _rates(time_ns: Floats, spent: Floats, largest: float) -> set[float]:

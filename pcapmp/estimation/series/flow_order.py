@@ -21,9 +21,9 @@ _FEWEST_KEPT = 64  # changes of delay; with less room, a small row would spend i
 def flow_order(matched: Matched, rows: Rows, causes: Causes) -> dict[str, pa.Array]:
     """Return `ipdv_p99_ns` and `reordered_late` for all rows of an analysis.
 
-    IPDV is the difference between the delays of two consecutive packets of a flow, and is undefined if either was lost
-    (RFC 3393, sections 2.4 and 4.3). A packet is reordered if one that entered after it left before it (RFC 4737,
-    section 3.3). Both belong to the window of the earlier packet.
+    IPDV is here the absolute difference between the delays of two consecutive packets of a flow (RFC 3393, section
+    4.5), and is undefined if either was lost (section 2.4). A packet is reordered if one that entered after it left
+    before it (RFC 4737, section 3.3). Both belong to the window of the earlier packet.
     """
     traces = matched.traces
     room = 4 * (int((rows["stop"] - rows["start"]).max(initial=0)) // 100) + _FEWEST_KEPT
@@ -65,7 +65,8 @@ def _compare_with_later(
                 loss -= 1
             elif later["next_delay_ns"]:
                 pairs += 1
-                if (change_ns := abs(later["next_delay_ns"] - delay_ns)) > floor:
+                change_ns = abs(later["next_delay_ns"] - delay_ns)
+                if change_ns > floor:
                     kept[count] = change_ns
                     count += 1
                     if count == room:
