@@ -1,6 +1,5 @@
 """The entry point: the list of commands, and the exit status."""
 
-import contextlib
 import importlib
 import importlib.util
 import logging
@@ -72,7 +71,7 @@ def _root(
 
 
 def build_app(commands: Sequence[str] = _COMMANDS) -> typer.Typer:
-    """Every command's file imports the heavy libraries only when it runs, so this is quick."""
+    """Return the program with these commands. Each imports the heavy libraries only when it runs, so this is quick."""
     app = typer.Typer(
         callback=_root,
         epilog=_epilog(_EXAMPLES),
@@ -102,6 +101,8 @@ def run(words: list[str]) -> int:
         finally:
             sys.stdout.flush()
     except SystemExit as stopped:
+        if isinstance(stopped.__context__, BrokenPipeError):  # typer makes that status 1, which means reject
+            return _BROKEN_PIPE
         return stopped.code if isinstance(stopped.code, int) else int(bool(stopped.code))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -131,10 +132,9 @@ class _StandardError(logging.Handler):
 
 
 def main() -> None:
-    """The `pcapmp` command."""
+    """Run the `pcapmp` command, and exit with its status."""
+    process.steady_streams()
     process.tune()
     logging.getLogger("pcapmp").addHandler(_StandardError())
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
-    with contextlib.suppress(AttributeError):
-        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     process.leave(run(sys.argv[1:]))

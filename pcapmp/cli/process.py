@@ -3,9 +3,11 @@
 They affect the whole process, so only the command line makes them. As a library, pcapmp leaves its host's alone.
 """
 
+import contextlib
 import ctypes
 import functools
 import gc
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -19,7 +21,7 @@ _LARGEST_KEPT_BYTES, _MOST_KEPT_BYTES = 8 << 20, 64 << 20
 
 
 def tune() -> None:
-    """To be called before the heavy libraries load."""
+    """Set up the garbage collector, the allocator and the environment. Call this before the heavy libraries load."""
     # Importing those libraries makes many objects and no garbage, so collect garbage seldom.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the cores that read the captures
@@ -45,6 +47,28 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT_BYTES)
 
 
+class _Unfailing(io.FileIO):
+    """A descriptor that drops what it cannot write."""
+
+    def write(self, data: Any, /) -> int:
+        with contextlib.suppress(OSError):
+            return super().write(data) or len(data)
+        return len(data)
+
+
+def steady_streams() -> None:
+    """Keep a full or closed standard error from ending the command with Python's status 1, which here means reject."""
+    for name in "stdout", "stderr":
+        if getattr(sys, name) is None:  # it was closed, as by `2>&-`
+            setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    with contextlib.suppress(OSError):
+        if not sys.stderr.isatty():  # a terminal does not fill up, and that of Windows needs Python's own stream
+            raw = _Unfailing(sys.stderr.fileno(), "w", closefd=False)
+            sys.stderr = io.TextIOWrapper(raw, sys.stderr.encoding, "backslashreplace", line_buffering=True)
+
+
 class _NoPandas:
     """An import hook that makes pandas look absent.
 
@@ -58,7 +82,7 @@ class _NoPandas:
 
 
 def with_preparations(command: Callable[..., None]) -> Callable[..., None]:
-    """What is done once the command line is understood, before the command loads its libraries."""
+    """Wrap a command in what must happen after its arguments are parsed, and before it loads its libraries."""
 
     @functools.wraps(command)
     def prepared(**values: Any) -> None:

@@ -8,4 +8,6 @@ In come a result's tables, and out goes one file, whole or not at all.
   Each aggregate's guarantee becomes a server, and its envelope becomes a flow through that server. Saihu takes only
   convex service curves and concave arrival curves, so each conversion rounds to the safe side: less service, and more
   traffic.
+- `nancy` writes the stored curves for Nancy, a library of network calculus that takes curves of any shape.
+- `comments` and `pcapng` write a capture again, with each packet's fate as its comment.
 """

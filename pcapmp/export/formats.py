@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from pcapmp.errors import InputError
+from pcapmp.export.nancy import write_curves
 from pcapmp.export.saihu import network
 from pcapmp.io.files import StrPath, atomic_file
 from pcapmp.io.spreadsheet import as_text
 from pcapmp.results.schema import FORMAT_VERSION, PACKETS
 from pcapmp.results.tables import ResultTables, plain
 
-FORMATS = ("csv", "json", "saihu")
+FORMATS = ("csv", "json", "saihu", "nancy")
 _BATCH_ROWS = 1 << 16
 
 
@@ -29,6 +30,8 @@ def export(tables: ResultTables, path: StrPath, format: str | None = None, table
             _write_csv(_parts(tables, table or "aggregates"), written)
         elif format == "json":
             _write_json(tables, [table] if table else ["aggregates", "curves"], written)
+        elif format == "nancy":
+            write_curves(tables, written)
         else:
             written.write_text(json.dumps(network(tables), indent=2, allow_nan=False) + "\n")
 
@@ -36,9 +39,9 @@ def export(tables: ResultTables, path: StrPath, format: str | None = None, table
 def _format(path: StrPath, format: str | None) -> str:
     if format is None:
         name = Path(path).name.lower()
-        format = "saihu" if name.endswith(".saihu.json") else Path(name).suffix[1:]
+        format = next((tool for tool in ("saihu", "nancy") if name.endswith(f".{tool}.json")), Path(name).suffix[1:])
         if format not in FORMATS:
-            raise InputError(f"{path}: name a .csv, .json or .saihu.json file, or give --format")
+            raise InputError(f"{path}: name a .csv, .json, .saihu.json or .nancy.json file, or give --format")
     if format.lower() not in FORMATS:
         raise InputError(f"there is no format {format!r}: wanted one of {', '.join(FORMATS)}")
     return format.lower()
@@ -46,14 +49,14 @@ def _format(path: StrPath, format: str | None) -> str:
 
 def _check_table(tables: ResultTables, table: str, format: str) -> None:
     known = ["aggregates", "curves", *tables.details, *(["packets"] if tables.packets else [])]
-    if format == "saihu":
-        raise InputError("--table is for csv and json; saihu always holds the curves")
+    if format not in ("csv", "json"):
+        raise InputError(f"--table is for csv and json, and not for {format}")
     if table not in known:
         raise InputError(f"there is no table {table!r}; the result has {', '.join(known)}")
 
 
 def _parts(tables: ResultTables, name: str) -> Iterator[pa.Table]:
-    """A table in pieces of bounded size. There is at least one, since a header needs the columns."""
+    """Yield a table in pieces of bounded size. There is at least one, since a header needs the columns."""
     if name == "packets" and tables.packets:
         yield PACKETS.empty_table()
         yield from (pa.table(batch.cast(PACKETS)) for batch in tables.packets())
@@ -71,7 +74,7 @@ def _write_csv(parts: Iterator[pa.Table], path: Path) -> None:
 
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
-    """Labels come from captures and plugins, so a spreadsheet must not run them."""
+    """Mark the cells that a spreadsheet would run as text, since labels come from captures and plugins."""
     if column.type not in (pa.string(), pa.large_string(), pa.string_view()):
         return column
     encoded = column.cast(pa.string()).combine_chunks().dictionary_encode()
@@ -79,7 +82,7 @@ def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
 
 
 def _write_json(tables: ResultTables, names: list[str], path: Path) -> None:
-    """One object, with a line for each row."""
+    """Write one object, with a line for each row."""
     with path.open("w", encoding="utf-8") as file:
         file.write('{"metadata": ' + json.dumps({"format_version": FORMAT_VERSION} | tables.provenance.to_json()))
         for name in names:
@@ -94,7 +97,7 @@ def _write_json(tables: ResultTables, names: list[str], path: Path) -> None:
 
 
 def _finite(table: pa.Table) -> pa.Table:
-    """JSON has no infinity, so that becomes null."""
+    """Return the table with null in place of infinity, which JSON lacks."""
     columns = [
         pc.if_else(pc.is_finite(each), each, None) if pa.types.is_floating(each.type) else each for each in table
     ]

@@ -1,7 +1,8 @@
 """Copies a capture into a pcapng file (draft-ietf-opsawg-pcapng), adding a comment to each frame.
 
 The frames keep their bytes, lengths, times and order, and their own options if they come from pcapng. Interfaces keep
-their link types and names. Other blocks, such as statistics, resolved names and TLS secrets, are not copied.
+their numbers, link types, names and length of FCS. Other blocks, such as statistics, resolved names and TLS secrets,
+are not copied.
 """
 
 import struct
@@ -14,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pcapmp.capture.containers.container import Container
-from pcapmp.capture.containers.interfaces import Interfaces
+from pcapmp.capture.containers.interfaces import Interface, Interfaces
 from pcapmp.capture.containers.sources import Part
 from pcapmp.capture.frames import BATCH_FRAMES, FRAME, NO_TIME
 from pcapmp.options import Progress
@@ -24,7 +25,7 @@ from pcapmp.version import __version__
 
 _SECTION_BLOCK, _INTERFACE_BLOCK, _PACKET_BLOCK = 0x0A0D0D0A, 1, 6
 _BYTE_ORDER_MARK = 0x1A2B3C4D
-_OPT_COMMENT, _SHB_USERAPPL, _IF_NAME, _IF_DESCRIPTION, _IF_TSRESOL = 1, 4, 2, 3, 9
+_OPT_COMMENT, _SHB_USERAPPL, _IF_NAME, _IF_DESCRIPTION, _IF_TSRESOL, _IF_FCSLEN = 1, 4, 2, 3, 9, 13
 _NANOSECONDS = b"\x09"  # as _IF_TSRESOL: a tick is 10^-9 s
 _HEADER_BYTES = 28  # of a packet block, before the frame
 
@@ -56,33 +57,33 @@ def write_commented(
 
 
 def _batches(part: Part, interfaces: Interfaces, room: NDArray[Any]) -> Iterator[tuple[Container, NDArray[Any]]]:
-    """A generator, so that an error in writing is not blamed on the file that is being read."""
+    """Yield a file's frames. As a generator, this does not blame the file for an error in writing them."""
     with part.blamed(), part.opened(interfaces) as container:
         yield from ((container, frames) for frames in container.frames(room))
         yield container, room[:0]  # the file may end in records that count but hold no packet
 
 
 class _Writer:
-    """Starts a section and describes an interface when the frames first need it."""
+    """Writes blocks. Before a batch of frames come a section header if needed, and any newly declared interfaces."""
 
     def __init__(self, file: BinaryIO, interfaces: Interfaces) -> None:
         self.frames = 0
         self._file, self._interfaces = file, interfaces
         self._order = ""
-        self._numbers: dict[int, int] = {}  # of this section's interfaces, by FRAME["source"]
+        self._described = 0  # how many interfaces this section has
 
     def write(self, container: Container, frames: NDArray[Any], comments: pa.Array) -> None:
         # Some link headers, and all options, are in the byte order of their file. So a section keeps that order.
         order = ">" if frames["big_endian"][0] else "<"
         if order != self._order:
-            self._order, self._numbers = order, {}
+            self._order, self._described = order, 0
             body = struct.pack(order + "IHHq", _BYTE_ORDER_MARK, 1, 0, -1)
             self._block(_SECTION_BLOCK, body, {_SHB_USERAPPL: f"pcapmp {__version__}".encode()})
-        sources, which = np.unique(frames["source"], return_inverse=True)
-        interface = np.array([self._number(source) for source in sources.tolist()])[which]
+        for interface in self._interfaces.declared[self._described :]:
+            self._describe(interface)
 
         wanted = comments.is_valid().to_numpy(zero_copy_only=False)
-        frames, interface, comments = frames[wanted], interface[wanted], comments.drop_null()
+        frames, comments = frames[wanted], comments.drop_null()
         if not len(frames):
             return
         data = container.window.data
@@ -90,9 +91,12 @@ class _Writer:
         pieces["frame_at"], pieces["frame_bytes"] = frames["start"], frames["end"] - frames["start"]
         pieces["comment_bytes"] = pc.binary_length(comments).to_numpy()
         pieces["comment_at"] = np.cumsum(pieces["comment_bytes"]) - pieces["comment_bytes"]
+        fcs_bytes = np.array([interface.fcs_bytes for interface in self._interfaces.declared])
+        wire_bytes = frames["wire_end"] - frames["start"] + fcs_bytes[frames["source"] >> 32]
         if container.name == "pcapng":
             _find_options(data, frames, pieces, order)
-        words = _words(frames, interface, pieces, order)
+            wire_bytes = _word_at(data, pieces["frame_at"] - 4, order)  # a frame may declare an FCS of its own
+        words = _words(frames, wire_bytes, pieces, order)
         joined = pc.binary_join(pa.ListArray.from_arrays([0, len(comments)], comments), "")
         text = np.frombuffer(bytearray(joined[0].as_py().encode()), np.uint8)
         blocks = np.zeros(int(words[:, 1].sum(dtype=np.int64)), np.uint8)
@@ -100,18 +104,16 @@ class _Writer:
         self._file.write(blocks.data)
         self.frames += len(frames)
 
-    def _number(self, source: int) -> int:
-        if source not in self._numbers:
-            self._numbers[source] = len(self._numbers)
-            interface = self._interfaces.declared(source)
-            name = "" if interface.name == str(interface.position) else interface.name  # a number stands for no name
-            options = {
-                _IF_NAME: name.encode(),
-                _IF_DESCRIPTION: interface.description.encode(),
-                _IF_TSRESOL: _NANOSECONDS,
-            }
-            self._block(_INTERFACE_BLOCK, struct.pack(self._order + "H2xI", interface.link_type, 0), options)
-        return self._numbers[source]
+    def _describe(self, interface: Interface) -> None:
+        name = "" if interface.name == str(interface.position) else interface.name  # a number stands for no name
+        options = {
+            _IF_NAME: name.encode(),
+            _IF_DESCRIPTION: interface.description.encode(),
+            _IF_TSRESOL: _NANOSECONDS,
+            _IF_FCSLEN: bytes([8 * interface.fcs_bytes]) if interface.fcs_bytes else b"",
+        }
+        self._block(_INTERFACE_BLOCK, struct.pack(self._order + "H2xI", interface.link_type, 0), options)
+        self._described += 1
 
     def _block(self, kind: int, body: bytes, options: dict[int, bytes]) -> None:
         for code, value in options.items():
@@ -125,23 +127,28 @@ def _padded(size_bytes: NDArray[np.int64]) -> NDArray[np.int64]:
     return size_bytes + -size_bytes % 4
 
 
+def _word_at(data: Bytes, at: NDArray[np.int64], order: str) -> NDArray[np.int64]:
+    return data[at[:, None] + np.arange(4)].view(order + "u4")[:, 0].astype(np.int64)
+
+
 def _find_options(data: Bytes, frames: NDArray[Any], pieces: NDArray[Any], order: str) -> None:
-    """Options lie between a frame's padded bytes and the last word of its block. The reader checked that length."""
+    """Locate each frame's options, between its padded bytes and its block's last word, which the reader checked."""
     rows = np.flatnonzero(frames["time_fault"] != NO_TIME)  # a simple packet block has neither a time nor options
     block_at = pieces["frame_at"][rows] - _HEADER_BYTES
-    block_bytes = data[block_at[:, None] + np.arange(4, 8)].view(order + "u4")[:, 0]
+    block_bytes = _word_at(data, block_at + 4, order)
     pieces["options_at"][rows] = pieces["frame_at"][rows] + _padded(pieces["frame_bytes"][rows])
     pieces["options_bytes"][rows] = block_at + block_bytes - 4 - pieces["options_at"][rows]
 
 
-def _words(frames: NDArray[Any], interface: NDArray[np.int64], pieces: NDArray[Any], order: str) -> NDArray[np.uint32]:
-    """For each block, the seven words of its header, and the word that opens its comment."""
+def _words(frames: NDArray[Any], wire_bytes: NDArray[np.int64], pieces: NDArray[Any], order: str) -> NDArray[np.uint32]:
+    """Return the seven words of each block's header, and the word that opens its comment."""
+    interface = frames["source"] >> 32
     comment_bytes, options_bytes = pieces["comment_bytes"], pieces["options_bytes"]
     # A list of options ends with a word of zeros. If the frame has options of its own, they bring that word along.
     added_bytes = np.where(comment_bytes > 0, 4 + _padded(comment_bytes) + 4 * (options_bytes == 0), 0)
     length = _HEADER_BYTES + _padded(pieces["frame_bytes"]) + added_bytes + options_bytes + 4
     time_ns = frames["time_ns"].clip(0)
-    wire_bytes = np.maximum(frames["wire_end"], frames["end"]) - frames["start"]
+    wire_bytes = np.maximum(wire_bytes, pieces["frame_bytes"])
     opening = _OPT_COMMENT << 16 | comment_bytes if order == ">" else comment_bytes << 16 | _OPT_COMMENT
     columns = _PACKET_BLOCK, length, interface, time_ns >> 32, time_ns, pieces["frame_bytes"], wire_bytes, opening
     return np.stack(np.broadcast_arrays(*columns), axis=1).astype(order + "u4")

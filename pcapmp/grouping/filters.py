@@ -2,6 +2,7 @@
 
 An expression is parsed once into a function, which tests all the flows of a trace together. Whatever needs more than
 the keys, such as a packet's length or its TCP flags, is refused by name. Ignoring it would keep the wrong packets.
+So is a test for a header that the decoder passes on its way to the innermost packet, since no key remembers it.
 """
 
 import contextlib
@@ -14,6 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pcapmp.capture.frames import ETHERNET, PPP_CONTROL, SMALLEST_ETHERTYPE
+from pcapmp.capture.layers.carriers import CARRIERS
+from pcapmp.capture.layers.ethernet import OTHER_TAGS, VLAN_TAGS
+from pcapmp.capture.layers.tunnels import TUNNEL_PORTS, TUNNEL_PROTOCOLS
 from pcapmp.errors import InputError
 from pcapmp.labels import PROTOCOLS
 
@@ -23,6 +28,7 @@ Test = Callable[[NDArray[Any]], NDArray[np.bool_]]
 _IPV4, _IPV6 = 0x0800, 0x86DD
 _ETHERTYPES = {"ip": _IPV4, "ip6": _IPV6, "arp": 0x0806, "rarp": 0x8035}
 _PROTOCOL_NUMBERS = {name: number for number, name in PROTOCOLS.items()}
+_AUTHENTICATION, _IPV6_EXTENSIONS = 51, (0, 43, 44, 60)
 _WITH_PORTS = ("tcp", "udp", "sctp")
 _ONE_VERSION = {"icmp": "ip", "igmp": "ip", "vrrp": "ip", "icmp6": "ip6"}  # tcpdump knows these in one version of IP
 _LAYERS = {*_ETHERTYPES, *_PROTOCOL_NUMBERS, "ether"}
@@ -56,18 +62,25 @@ class _Qualifiers(NamedTuple):
     kind: str
 
 
-def parse_filter(expression: str) -> Test:
-    """Raises `InputError`, naming the word at fault, for an expression that is wrong or that the keys cannot answer."""
+def parse_filter(expression: str, *, outer: bool = True) -> Test:
+    """Return the expression's test, or raise an `InputError` that names the word at fault.
+
+    `outer` says that tunnels are left closed. Only then can the keys answer a test for a tunnel's protocol or port.
+    """
     try:
-        return _Parser(expression).whole()
+        return _Parser(expression, outer).whole()
     except InputError as error:
         raise InputError(f"--filter {expression!r}: {error}") from None
 
 
 class _Parser:
-    """Recursive descent. As in tcpdump, `not` binds tightest, and `and` and `or` are equals, read from the left."""
+    """A recursive-descent parser. As in tcpdump, `not` binds tightest, and `and` and `or` are equals from the left."""
 
-    def __init__(self, expression: str) -> None:
+    def __init__(self, expression: str, outer: bool) -> None:
+        self._outer = outer
+        # After the word `vlan`, tcpdump reads every header four bytes further on, even in a frame without a tag. So
+        # later tests mean what they say only while the expression so far is false for all such frames.
+        self._after_vlan = self._misplaced = False
         self._words = [_SYNONYMS.get(word, word) for word in _TOKEN.findall(expression)]
         self._at = 0
         self._latest: _Qualifiers | None = None  # a bare value takes these: `port 80 or 443`
@@ -107,9 +120,12 @@ class _Parser:
         return word
 
     def _expression(self, depth: int) -> Test:
+        vlan_before = self._after_vlan
         first, rest = self._term(depth), []
         while operator := self._take("and", "or"):
+            self._misplaced |= operator == "or" and self._after_vlan != vlan_before
             rest.append((np.logical_and if operator == "and" else np.logical_or, self._term(depth)))
+            self._misplaced |= operator == "or" and self._after_vlan != vlan_before
 
         def test(flows: NDArray[Any]) -> NDArray[np.bool_]:
             passed = first(flows)
@@ -122,8 +138,19 @@ class _Parser:
     def _term(self, depth: int) -> Test:
         if depth > _DEEPEST:
             raise InputError(f"it is nested more than {_DEEPEST} deep")
+        if self._after_vlan and self._peek() == "vlan":
+            raise InputError(
+                "a second 'vlan' is not supported: to tcpdump it means the inner tag, and flows keep only the outer; "
+                'for either of two VLANs, write --where "vlan in (100, 200)"'
+            )
+        if self._misplaced and self._peek() not in ("not", "("):
+            raise InputError(
+                "tcpdump would look for what follows 'vlan' behind a tag, even in frames that have none; put 'vlan' "
+                "last, or write 'vlan 7 and (...)'"
+            )
         if self._take("not"):
-            term = self._term(depth + 1)
+            vlan_before, term = self._after_vlan, self._term(depth + 1)
+            self._misplaced |= self._after_vlan != vlan_before
             return lambda flows: ~term(flows)
         if self._take("("):
             outside = self._latest  # qualifiers do not reach out of their brackets
@@ -143,6 +170,7 @@ class _Parser:
     def _primitive(self, depth: int) -> Test:
         self._latest = None
         if self._take("vlan"):
+            self._after_vlan = True
             return _vlan(self._value() if self._peek()[:1].isdigit() else None)
         layer = self._take(*_LAYERS)
         if self._take("multicast"):
@@ -152,7 +180,7 @@ class _Parser:
             ends, self._at = self._peek(), self._at + 2
         kind = self._take(*_KINDS)
         if layer and not ends and not kind:
-            return _layer(layer)
+            return _layer(layer, self._outer)
         self._latest = _Qualifiers(layer, ends or "or", kind or "host")
         if self._peek() in ("(", "not"):
             return self._term(depth + 1)
@@ -170,9 +198,9 @@ class _Parser:
         if kind == "proto":
             if ends != "or":
                 raise InputError("a protocol has no 'src' or 'dst'")
-            return _protocol(layer, value.removeprefix("\\"))
+            return _protocol(layer, value.removeprefix("\\"), self._outer)
         if kind in ("port", "portrange"):
-            return _ports(qualifiers, value)
+            return _ports(qualifiers, value, self._outer)
         if self._take("mask"):
             value += f"/{self._value()}"
         return _addresses(qualifiers, value)
@@ -194,7 +222,7 @@ def _at_ends(ends: str, test: Callable[[NDArray[Any], str], NDArray[np.bool_]]) 
 
 
 def _number(text: str, what: str, largest: int) -> int:
-    """As in C: 0x50 is hexadecimal, and 0120 is octal."""
+    """Read a number as C does: 0x50 is hexadecimal, and 0120 is octal."""
     if re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}|0[0-7]{0,11}|[1-9][0-9]{0,9}", text):
         number = int(text, 16 if text[:2] in ("0x", "0X") else 8 if text[0] == "0" else 10)
         if number <= largest:
@@ -202,17 +230,37 @@ def _number(text: str, what: str, largest: int) -> int:
     raise InputError(f"{text!r} is not {what} from 0 to {largest}")
 
 
-def _layer(name: str) -> Test:
+def _layer(name: str, outer: bool) -> Test:
     if name == "ether":
         raise InputError("'ether' is supported only as 'ether proto': flows do not keep link-layer addresses")
-    return _protocol("ether" if name in _ETHERTYPES else _ONE_VERSION.get(name), name)
+    return _protocol("ether" if name in _ETHERTYPES else _ONE_VERSION.get(name), name, outer)
 
 
-def _protocol(layer: str | None, value: str) -> Test:
+def _ethertype(value: str) -> Test:
+    number = _ETHERTYPES.get(value) or _number(value, "an EtherType", 0xFFFF)
+    if number in VLAN_TAGS:
+        raise InputError(f"'ether proto {value}' is not supported: flows do not keep the kind of tag; write 'vlan'")
+    if number < SMALLEST_ETHERTYPE or number in (*OTHER_TAGS, *CARRIERS, ETHERNET, PPP_CONTROL):
+        raise InputError(
+            f"'ether proto {value}' is not supported: flows keep the type of the packet behind that header"
+        )
+    return _equals("ethertype", number)
+
+
+def _protocol(layer: str | None, value: str, outer: bool) -> Test:
     if layer == "ether":
-        return _equals("ethertype", _ETHERTYPES.get(value) or _number(value, "an EtherType", 0xFFFF))
-    test = _equals("proto", _PROTOCOL_NUMBERS.get(value) or _number(value, "a protocol's number", 255))
+        return _ethertype(value)
+    number = _PROTOCOL_NUMBERS.get(value) or _number(value, "a protocol's number", 255)
+    if number == _AUTHENTICATION or (number in _IPV6_EXTENSIONS and layer != "ip"):
+        raise InputError(f"the protocol {value} is not supported: flows keep the protocol behind extension headers")
+    if number in TUNNEL_PROTOCOLS and not outer:
+        raise _tunnel_error(f"the protocol {value}")
+    test = _equals("proto", number)
     return _both(test, _equals("ethertype", _ETHERTYPES[layer])) if layer else test
+
+
+def _tunnel_error(what: str) -> InputError:
+    return InputError(f"{what} is a tunnel's, and the keys are those of the packet inside; add --outer")
 
 
 def _vlan(value: str | None) -> Test:
@@ -225,7 +273,7 @@ def _multicast(layer: str | None) -> Test:
     return _addresses(_Qualifiers(layer, "dst", "net"), "224.0.0.0/3" if layer == "ip" else "ff00::/8")
 
 
-def _ports(qualifiers: _Qualifiers, value: str) -> Test:
+def _ports(qualifiers: _Qualifiers, value: str, outer: bool) -> Test:
     layers: tuple[str, ...] = (qualifiers.layer,) if qualifiers.layer else _WITH_PORTS
     if qualifiers.kind == "portrange":
         if not (found := re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", value)):
@@ -238,6 +286,8 @@ def _ports(qualifiers: _Qualifiers, value: str) -> Test:
     else:
         low, layers = _service(value, layers)
         high = low
+    if low == high and low in TUNNEL_PORTS and "udp" in layers and not outer:
+        raise _tunnel_error(f"UDP port {value}")
     in_range = _at_ends(
         qualifiers.ends, lambda flows, end: (flows[f"{end}_port"] >= low) & (flows[f"{end}_port"] <= high)
     )
@@ -245,7 +295,7 @@ def _ports(qualifiers: _Qualifiers, value: str) -> Test:
 
 
 def _service(name: str, layers: tuple[str, ...]) -> tuple[int, tuple[str, ...]]:
-    """A port by its name in the system's list of services. A name listed for TCP or UDP alone means only that one."""
+    """Look a port up in the system's list of services. A name listed for TCP or UDP alone means only that one."""
     ports = {}
     for layer in ("udp", "tcp"):
         with contextlib.suppress(OSError, UnicodeError):

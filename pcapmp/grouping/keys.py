@@ -27,12 +27,14 @@ def aggregate_flows(flows: Records, options: MatchOptions) -> Aggregates:
 
     aggregates = aggregate(len(flows), columns, expand_keys(options.by), options.where)
     if options.filter is not None:
-        aggregates.of_flow[~parse_filter(options.filter)(flows)] = LEFT_OUT
+        aggregates.of_flow[~parse_filter(options.filter, outer=options.outer)(flows)] = LEFT_OUT
     return aggregates
 
 
 def check_keys(options: MatchOptions) -> None:
-    """Refuses a wrong --by or --where before the captures are read. No key function is called."""
+    """Refuse a wrong --by, --where or --filter before the captures are read. No key function is called."""
+    if options.filter is not None:
+        parse_filter(options.filter, outer=options.outer)
     for name in options.keys:
         if name == "flow" or is_key(name):
             raise InputError(f"the key {name!r} is built in; give the function another name")

@@ -2,5 +2,5 @@
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelt out: names in a capture must not steer a terminal or break a page."""
-    return "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
+    """Return the text as one line with its control characters spelt out, so that no name can steer a terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

@@ -10,6 +10,8 @@ import pytest
 
 import pcapmp
 from pcapmp.cli.main import _COMMANDS, run
+from tests.support.captures import EPOCH_NS, ethernet, pcapng, udp
+from tests.support.made_results import made_result, row
 from tests.support.samples import analyzed, pair
 
 COMMAND = (sys.executable, "-m", "pcapmp")
@@ -110,3 +112,28 @@ def test_running_out_of_memory_gets_a_sentence(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr("pcapmp.api.analysis.analyze", lambda *_, **__: np.empty(1 << 60, np.uint8))
     assert run(["analyze", "in", "out", "-o", str(tmp_path / "result")]) == 2
     assert capsys.readouterr().err.startswith("error: ran out of memory. An analysis needs")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+@pytest.mark.parametrize("redirection", ["2>/dev/full", "2>&- >&-"])
+@pytest.mark.parametrize(("words", "status"), [("--rate 1Mbps --burst 2kB --delay 1s", 0), ("--delay", 2), ("", 2)])
+def test_a_full_or_closed_standard_error_changes_no_status(tmp_path, redirection, words, status):
+    made_result(row(lost=1)).save(tmp_path / "result")  # the loss gets a warning
+    script = f'exec "$@" {words} {redirection}'
+    assert subprocess.run(["sh", "-c", script, "sh", *COMMAND, "admit", tmp_path / "result"]).returncode == status
+
+
+def test_a_closed_pipe_does_not_exit_like_a_decision():
+    reader, writer = os.pipe()
+    os.close(reader)
+    assert (
+        subprocess.run([*COMMAND, "--version"], stdout=writer, env=os.environ | {"PYTHONUNBUFFERED": "1"}).returncode
+        == 141
+    )
+    os.close(writer)
+
+
+def test_a_name_cannot_start_a_line_of_its_own(tmp_path, capsys):
+    (tmp_path / "in").write_bytes(pcapng([(EPOCH_NS, ethernet(udp()))], names=["eth0\nadmit\x1b[2J"]))
+    assert run(["info", str(tmp_path / "in")]) == 0
+    assert "eth0\\nadmit\\x1b[2J" in capsys.readouterr().out

@@ -10,6 +10,7 @@ import subprocess
 import pytest
 
 import pcapmp
+from pcapmp.capture.reader import Capture
 from pcapmp.cli.main import run
 from pcapmp.export import pcapng as writer
 from tests.matching.scenes import MS, merged, numbered, records
@@ -35,7 +36,7 @@ def read(path):
             options, comments = data[at + 28 + kept + -kept % 4 : at + length - 4], []
             while options[:4].strip(b"\0"):
                 code, size = struct.unpack_from(order + "HH", options)
-                comments += [options[4 : 4 + size].decode()] * (code == 1)
+                comments += [options[4 : 4 + size].decode()] if code == 1 else []
                 options = options[4 + size + -size % 4 :]
             assert len(options) == (4 if comments else 0)
             frames.append((high << 32 | low, data[at + 28 : at + 28 + kept], wire, comments))
@@ -171,6 +172,34 @@ def test_what_is_refused_writes_nothing(words, cause, tmp_path, monkeypatch, cap
     assert cause in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["in.pcapng", "out.pcap", "set"]
     assert (tmp_path / "set/in.pcapng").read_bytes() == pcapng(BEFORE[:50])
+
+
+def with_fcs(kind):
+    """An ingress whose frames end in an FCS. As pcapng, its packets are on the third interface and then the second."""
+    before = [(time_ns, frame + bytes(4)) for time_ns, frame in BEFORE[:50]]
+    if kind == "pcap":
+        return before, pcap(before, link_type=2 << 28 | 1 << 26 | 1, snap=96)
+    declared = {9: b"\x09"} | ({13: b"\x20"} if kind == "interface" else {})
+    flags = {2: struct.pack("<I", 4 << 5)} if kind == "packet" else {}
+    blocks = [captures.section_block(), *(captures.interface_block(1, {2: b"eth%d" % n} | declared) for n in range(3))]
+    blocks += [captures.packet_block(*each, 2 - n // 25, 96, flags) for n, each in enumerate(before)]
+    return before, b"".join(blocks)
+
+
+@pytest.mark.parametrize("kind", ["pcap", "interface", "packet"])
+def test_frames_keep_their_fcs_and_the_number_of_their_interface(kind, tmp_path):
+    before, content = with_fcs(kind)
+    ingress, egress, output = (tmp_path / name for name in ("in", "out", "new.pcapng"))
+    ingress.write_bytes(content)
+    egress.write_bytes(pcap(AFTER[:50]))
+    pcapmp.annotate(ingress, egress, output=output)
+    assert [wire for _, _, wire, _ in read(output)] == [len(frame) for _, frame in before]
+    seen = []
+    for path in ingress, output:
+        with Capture(path) as capture:
+            sizes = [size for batch in capture.batches(0) for size in batch["size"].tolist()]
+            seen.append((sizes, capture.interfaces))
+    assert seen[0] == seen[1]
 
 
 @needs_tshark

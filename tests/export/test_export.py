@@ -1,12 +1,13 @@
 import csv
 import json
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
 from pcapmp import InputError
 from pcapmp.cli.main import run
-from pcapmp.minplus import Curve, convex_hull, rate_latency
+from pcapmp.minplus import Curve, convex_hull, delay_bound, minimum, rate_latency, token_bucket
 from tests.support.made_results import MS, made_result, row, thin_row
 from tests.support.samples import analyzed
 
@@ -66,22 +67,64 @@ def test_saihu_gets_bounds_on_the_safe_side(tmp_path):
     buckets = zip(flow["arrival_curve"]["bursts"], flow["arrival_curve"]["rates"], strict=True)
     arrived = np.min([burst + rate * TIMES_NS / 8e3 for burst, rate in buckets], axis=0)
     envelope = result.curve("envelope")(TIMES_NS)
-    assert np.all((envelope - 1e-3 <= arrived) & (arrived <= envelope + 5))
+    assert np.all(envelope - 1e-3 <= arrived) and arrived[-1] <= envelope[-1] + 5
 
 
-def test_saihu_gets_the_sustained_bucket_first(tmp_path):
-    result = analyzed("shaper")
+@pytest.mark.parametrize("sample", ["shaper", "fifo", "tcp", "classes", "mixed"])
+def test_saihus_first_bucket_and_first_line_give_nearly_our_bound(sample, tmp_path):
+    """Saihu sorts buckets by burst and lines by latency, and xTFA reads the first of each."""
+    result = analyzed(sample)
     network = saihu(result, tmp_path)
-    rates = network["flows"][0]["arrival_curve"]["rates"]
-    assert rates[0] == min(rates) == result.curve("envelope").rate_bps[-1] / 1e6
-    assert 0 < rates[0] < max(network["servers"][0]["service_curve"]["rates"]) < rates[-1]
+    arrival, service = network["flows"][0]["arrival_curve"], network["servers"][0]["service_curve"]
+    assert network["flows"][0]["path"] == [network["servers"][0]["name"]] == ["all-forward"]
+    burst_bytes, rate_mbps = min(zip(arrival["bursts"], arrival["rates"], strict=True))
+    latency_us, served_mbps = min(zip(service["latencies"], service["rates"], strict=True))
+    assert rate_mbps <= served_mbps
+    measured = minimum(result.curve("envelope"), token_bucket(0, result.aggregates["bytes"][0].as_py()))
+    ours_ns = delay_bound(measured, convex_hull(result.curve()))
+    assert 0.999 * ours_ns <= 1e3 * (latency_us + 8 * burst_bytes / served_mbps) <= 1.5 * ours_ns
 
 
-def test_saihu_gets_the_whole_convex_hull(tmp_path):
-    guarantee = Curve([0, MS, 2 * MS, 10 * MS], [0, 500, 500, 2500], [4e6, 0, 2e6, 8e6])
+def test_saihu_gets_traffic_that_outruns_its_guarantee_only_as_far_as_it_was_measured(tmp_path, caplog):
+    result = made_result(row(guarantee=rate_latency("1Mbps", MS), bytes=1_010_000))  # 10 kB, then 2 Mbit/s for 4 s
+    (flow,) = saihu(result, tmp_path)["flows"]
+    assert flow["arrival_curve"] == {"bursts": [pytest.approx(510_500, abs=1)], "rates": [0.999]}
+    assert "only as many bytes as were measured" in caplog.text
+
+
+def test_saihu_gets_the_convex_hull_from_the_first_line_that_carries_the_traffic(tmp_path):
+    guarantee = Curve([0, MS, 20 * MS, 30 * MS], [0, 125, 20_000, 30_000], [1e6, 8e6, 8e6, 20e6])
     (server,) = saihu(made_result(row(guarantee=guarantee)), tmp_path)["servers"]
-    np.testing.assert_allclose(served_bytes(server), convex_hull(guarantee)(TIMES_NS), atol=0.01)
-    assert min(server["service_curve"]["latencies"]) > 0
+    later = TIMES_NS > MS
+    np.testing.assert_allclose(served_bytes(server)[later], convex_hull(guarantee)(TIMES_NS)[later], atol=0.01)
+    assert min(server["service_curve"]["rates"]) > 2
+
+
+def exact(number):
+    return Fraction(int(number["num"]), int(number["den"])) if isinstance(number, dict) else Fraction(number)
+
+
+def test_nancy_gets_every_curve_with_its_jumps(tmp_path):
+    result = analyzed("tcp")
+    result.export(tmp_path / "curves.nancy.json")
+    entries = json.loads((tmp_path / "curves.nancy.json").read_text())["curves"]
+    assert len(entries) == len(result.curves.group_by(["direction", "kind"]).aggregate([])) >= 3
+    for entry in entries:
+        ours, curve = result.curve(entry["kind"], direction=entry["direction"]), entry["curve"]
+        elements, time, reached = curve["baseSequence"]["elements"], 0, 0
+        for point, segment in zip(elements[::2], elements[1::2], strict=True):
+            assert (point["type"], segment["type"]) == ("point", "segment")
+            assert (exact(point["time"]), exact(segment["startTime"]), exact(point["value"])) == (time, time, reached)
+            end, value, slope = (exact(segment[name]) for name in ("endTime", "rightLimitAtStartTime", "slope"))
+            assert end > time and value >= reached and slope >= 0
+            assert float(value) == pytest.approx(ours(float(time * 10**9)), abs=1)
+            assert float(value + slope * (end - time) / 2) == pytest.approx(
+                ours(float((time + end) * 10**9 / 2)), abs=1
+            )
+            time, reached = end, value + slope * (end - time)
+        start, length, height = (exact(curve[f"pseudoPeriod{name}"]) for name in ("Start", "Length", "Height"))
+        assert (start, start + length, value) == (exact(point["time"]), time, exact(point["value"]))
+        assert 8 * height / length == ours.rate_bps[-1]
 
 
 def test_saihu_gets_the_worst_window_and_says_what_it_cannot_hold(tmp_path, caplog):

@@ -1,5 +1,6 @@
 """--filter, against tcpdump itself."""
 
+import contextlib
 import itertools
 import random
 import re
@@ -8,13 +9,13 @@ import subprocess
 
 import numpy as np
 import pytest
-from tests.matching.grouping.test_aggregates import AFTER, BEFORE
 
 import pcapmp
 from pcapmp.capture.reader import Capture
 from pcapmp.errors import InputError
 from pcapmp.grouping.filters import parse_filter
-from tests.support.captures import EPOCH_NS, ethernet, ip, pcap, tcp, udp, udp_datagram
+from tests.grouping.test_aggregates import AFTER, BEFORE
+from tests.support.captures import EPOCH_NS, V6, ethernet, ip, pcap, tcp, udp, udp_datagram, vxlan
 
 HOSTS = [["10.0.0.1", "10.0.1.200", "192.168.7.9", "224.1.2.3"], ["2001:db8::1", "2001:db8:1::8000:2", "ff05::7"]]
 NETS = ["10", "10.0", "10.0.1", "10.0.1.128/25", "0.0.0.0/0", "192.168.0.0 mask 255.255.0.0", "10.0/16", "10.0.0.1"]
@@ -92,6 +93,35 @@ def test_generated_expressions_keep_what_tcpdump_keeps(capture):
     assert answered > 100
 
 
+@pytest.mark.skipif(not shutil.which("tcpdump"), reason="needs tcpdump")
+@pytest.mark.parametrize("outer", [False, True])
+def test_a_header_that_the_decoder_passes_is_matched_as_by_tcpdump_or_refused(outer, tmp_path):
+    inner, datagram = udp(bytes(40), src="10.9.9.1"), udp_datagram(bytes(20))
+    wrapped = {4: inner, 41: udp(bytes(40), **V6), 47: b"\0\0\x08\0" + inner, 51: b"\x11\1" + bytes(10) + datagram}
+    wrapped |= {97: b"\x30\0" + ethernet(inner), 137: b"\0\1\1\x40" + inner, 143: ethernet(inner)}
+    extensions = (0, 43, 44, 60)
+    packets = [ip(proto, payload) for proto, payload in wrapped.items()] + [vxlan(inner), tcp()]
+    packets += [ip(proto, b"\x11" + bytes(7) + datagram, **ends) for proto in extensions for ends in ({}, V6)]
+    tags = {0x8100: b"\0\x64\x08\0", 0x88A8: b"\0\x64\x81\0\0\xc8\x08\0", 0x8847: b"\0\1\1\x40"}
+    tags |= {0x8864: b"\x11\0\0\1\0\x46\0\x21", 0x88F7: b""}
+    frames = [*map(ethernet, packets), *(ethernet(tag + inner, ethertype=kind) for kind, tag in tags.items())]
+    path = tmp_path / "wrapped.pcap"
+    path.write_bytes(pcap([(EPOCH_NS + n * 10**9, frame) for n, frame in enumerate(frames)]))
+    with Capture(path, outer=outer) as opened:
+        numbers = np.concatenate([batch["flow"] for batch in opened.batches(0)])
+        flows = opened.flows[numbers]
+    tried = [f"{layer} proto {proto}" for layer in ("", "ip") for proto in (*wrapped, *extensions)]
+    tried += [f"ether proto {kind}" for kind in tags] + ["ah", "udp port 4789", "vlan 100 and vlan 200", "vlan 100"]
+    tried += ["vlan 100 or tcp", "not vlan and tcp", "tcp or vlan and ip", "tcp or (vlan and (tcp or port 1))"]
+    answered = set()
+    for words in tried:
+        with contextlib.suppress(InputError):
+            assert np.flatnonzero(parse_filter(words, outer=outer)(flows)).tolist() == by_tcpdump(path, words), words
+            answered.add(words)
+    assert {"vlan 100", "ip proto 43", tried[-1]} <= answered
+    assert ({" proto 47", " proto 41", "udp port 4789"} <= answered) == outer
+
+
 def test_and_is_no_stronger_than_or(capture):
     _, flows = capture
     assert (parse_filter("tcp or udp and port 53")(flows) == parse_filter("(tcp or udp) and port 53")(flows)).all()
@@ -112,6 +142,11 @@ def test_vlan(capture):
         ("ether host 02:00:00:00:00:01", "'ether host' is not supported"),
         ("mpls and udp", "'mpls' is not supported"),
         ("host example.org", "host names are not supported"),
+        ("proto 47", "add --outer"),
+        ("ah", "behind extension headers"),
+        ("ether proto 0x8100", "write 'vlan'"),
+        ("vlan 100 or vlan 200", "second 'vlan'"),
+        ("(vlan 7 and udp) or tcp", "put 'vlan' last"),
         ("dst_port = 80", "use --where"),
         ("net 10.0.0.1/24", "write 'net 10.0.0.0/24'"),
         ("net 0.0.0.0 mask 0.0.0.255", "mask 0.0.0.255 is not supported"),

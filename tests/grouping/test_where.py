@@ -3,11 +3,11 @@
 import shlex
 
 import pytest
-from tests.matching.grouping.test_aggregates import AFTER, BEFORE
 
 from pcapmp.errors import InputError
 from pcapmp.grouping.keys import check_keys
 from pcapmp.options import MatchOptions
+from tests.grouping.test_aggregates import AFTER, BEFORE
 
 
 @pytest.mark.parametrize(

@@ -71,3 +71,12 @@ def test_a_web_servers_index_lists_a_set(web, tmp_path):
 
 def test_an_unknown_scheme_is_named():
     assert "nosuch://bucket/a: cannot open it" in refusal(list_files, "nosuch://bucket/a")
+
+
+@pytest.mark.parametrize("kept", [0, 400])
+def test_a_download_that_ends_before_its_known_size_is_an_error(web, tmp_path, kept):
+    (tmp_path / "capture").write_bytes(bytes(1000))
+    (file,) = list_files(f"{web.url}/capture")
+    (tmp_path / "capture").write_bytes(bytes(kept))
+    with pytest.raises(InputError, match=f"ended after {kept} of 1,000 bytes"), file.open() as opened:
+        opened.read()

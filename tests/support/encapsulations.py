@@ -111,13 +111,15 @@ def tzsp(frame, tags=b""):
     return on_port(37008, b"\1\0\0\1" + tags + b"\1" + frame)
 
 
-def erspan(frame, sequence=0, session=1):
-    return gre(0x1000, 0x88BE, struct.pack("!IHHI", sequence % 2**32, 0x1000, session, 0) + frame)
+def erspan(frame, sequence=0, session=1, vlan=0, cos=0, encapsulation=0):
+    fields = sequence % 2**32, 0x1000 | vlan, cos << 13 | encapsulation << 11 | session, 0
+    return gre(0x1000, 0x88BE, struct.pack("!IHHI", *fields) + frame)
 
 
-def erspan_3(frame, ticks=0, granularity=0, seconds=None, frame_type=0, session=1, egress=False):
+def erspan_3(frame, ticks=0, granularity=0, seconds=None, frame_type=0, session=1, egress=False, vlan=0, cos=0):
     subheader = b"" if seconds is None else struct.pack("!II", 5 << 26, seconds)
-    fields = 0x2000, session, ticks % 2**32, 0, frame_type << 10 | egress << 3 | granularity << 1 | bool(subheader)
+    flags = frame_type << 10 | egress << 3 | granularity << 1 | bool(subheader)
+    fields = 0x2000 | vlan, cos << 13 | session, ticks % 2**32, 0, flags
     return gre(0x1000, 0x22EB, bytes(4) + struct.pack("!HHIHH", *fields) + subheader + frame)
 
 

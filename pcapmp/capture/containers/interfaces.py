@@ -20,6 +20,7 @@ class Interface:
     index: int | None = None  # the ifindex or port that each packet's link header names
     description: str = ""
     position: int = 0  # among the interfaces of its pcapng section
+    fcs_bytes: int = 0  # the frame check sequence that ends each frame, if the file declares one
 
     def answers_to(self, text: str) -> bool:
         """Whether a user who types this means this interface."""
@@ -37,21 +38,17 @@ class Interfaces:
     def __init__(self) -> None:
         self.seen: list[Interface] = []
         self.sources = np.empty((0, 2), np.int64)  # sorted rows of FRAME["source"] and its position in `seen`
-        self._declared: list[Interface] = []
+        self.declared: list[Interface] = []  # a frame's is at FRAME["source"] >> 32
         self._known: dict[Interface, int] = {}
         self._sessions: dict[str, int] = {}
 
     def declare(self, interface: Interface) -> int:
         """The value of FRAME["source"] for its packets. Each file of a rotated set declares the same ones again."""
         if interface not in self._known:
-            self._known[interface] = len(self._declared) << 32
-            self._declared.append(interface)
-            check_count(len(self._declared))
+            self._known[interface] = len(self.declared) << 32
+            self.declared.append(interface)
+            check_count(len(self.declared))
         return self._known[interface]
-
-    def declared(self, source: int) -> Interface:
-        """The interface that the file declares for a frame of this source."""
-        return self._declared[source >> 32]
 
     def index_of_session(self, name: str) -> int:
         """The index under which a mirror session counts as an interface."""
@@ -59,7 +56,7 @@ class Interfaces:
 
     def add(self, source: int) -> None:
         """Numbers the interface of a frame whose source is not yet in `sources`."""
-        interface, index = self._declared[source >> 32], (source & 0xFFFFFFFF) - 1
+        interface, index = self.declared[source >> 32], (source & 0xFFFFFFFF) - 1
         if index >= _FIRST_SESSION:
             name = list(self._sessions)[index - _FIRST_SESSION]
             interface = dataclasses.replace(interface, name=name, description=name.partition("@")[0])

@@ -52,7 +52,7 @@ class Pcap(Container):
             raise DamageError(f"pcap version {major}.{minor} is not supported; only version 2 is")
         tick_ns, header_bytes = _VARIANTS[magic]
         link_type, fcs_bytes = link & 0xFFFF, 2 * (link >> 28) if link & 0x04000000 else 0
-        source = self._interfaces.declare(Interface("0", link_type))
+        source = self._interfaces.declare(Interface("0", link_type, fcs_bytes=fcs_bytes))
         self._layout = np.array([(self._order == ">", tick_ns, header_bytes, link_type, fcs_bytes, source)], _LAYOUT)
         self.resolution_ns = max(self.resolution_ns, tick_ns)
         self.link_types.add(link_type)

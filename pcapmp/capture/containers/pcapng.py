@@ -132,13 +132,14 @@ class Pcapng(Container):
             raise damage(position, f"an interface claims a time offset of {offset_ns // 10**9:,} s")
         name, description = (_text(options.get(code, b"")) for code in (_IF_NAME, _IF_DESCRIPTION))
         fcs = self._number(options.get(_IF_FCSLEN, b"")[:1])
+        fcs_bytes = fcs if fcs < 8 else fcs // 8  # specified in bits, but often written in bytes
+        interface = Interface(name or str(number), link_type, None, description, number, fcs_bytes)
 
         if number == len(self._descriptions):
             self._descriptions = np.concatenate([self._descriptions, np.zeros_like(self._descriptions)])
         row = self._descriptions[number]
-        row["source"] = self._interfaces.declare(Interface(name or str(number), link_type, None, description, number))
-        row["link_type"], row["snap_bytes"] = link_type, snap_bytes
-        row["fcs_bytes"] = fcs if fcs < 8 else fcs // 8  # specified in bits, but often written in bytes
+        row["source"] = self._interfaces.declare(interface)
+        row["link_type"], row["snap_bytes"], row["fcs_bytes"] = link_type, snap_bytes, fcs_bytes
         # `blocks._set_time` multiplies ticks by `numerator`, and that product must fit in 64 bits. With a very fine
         # binary unit it would not, so the low bits of the ticks, worth under a femtosecond, are shifted out first.
         shift = max(0, exponent - 0x80 - 50)

@@ -21,6 +21,7 @@ from pcapmp.runtime.compiled import step
 from pcapmp.runtime.words import Bytes, Record, big16, big32, byte
 
 _MPLS_MULTICAST, _PPPOE_SESSION, _BACKBONE, _ARISTA = 0x8848, 0x8864, 0x88E7, 0xD28B
+CARRIERS = (MPLS, _MPLS_MULTICAST, _PPPOE_SESSION, _BACKBONE, _ARISTA)
 _PROFINET, _ETHERCAT, _GOOSE, _SAMPLED_VALUES, _LLDP, _PTP = 0x8892, 0x88A4, 0x88B8, 0x88BA, 0x88CC, 0x88F7
 _PPP_IPV4, _PPP_IPV6, _PPP_MPLS, _PPP_MPLS_MULTICAST = 0x21, 0x57, 0x281, 0x283
 _ARISTA_TIMESTAMP, _ARISTA_64_BITS = 1, 1  # a subtype, and one of its formats

@@ -24,7 +24,7 @@ from pcapmp.capture.layers.flows import DATAGRAMS, find_flow
 from pcapmp.capture.layers.identity import identify_ip, identify_other
 from pcapmp.capture.layers.ip import extension, ipv4, ipv6
 from pcapmp.capture.layers.tables import Tables
-from pcapmp.capture.layers.tunnels import CLOSED, may_be_tunnel, tunnel
+from pcapmp.capture.layers.tunnels import CLOSED, may_be_tunnel, restore_tag, tunnel
 from pcapmp.capture.records import HEADERS_CUT, TUNNELLED
 from pcapmp.runtime.compiled import kernel, step
 from pcapmp.runtime.words import Bytes, Record
@@ -111,7 +111,7 @@ def _walk(
 ) -> int:
     """Follows the frame's headers. Gives TRANSPORT, OPAQUE, or the reason why it cannot go on."""
     cursor["at"], cursor["end"], cursor["wire_end"] = frame["start"], frame["end"], frame["wire_end"]
-    cursor["depth"], cursor["fragment"], cursor["outer_datagram"] = 0, 0, 0
+    cursor["depth"], cursor["fragment"], cursor["outer_datagram"], cursor["mirrored_tag"] = 0, 0, 0, 0
     if frame["link_type"] != ETHERNET_LINK:
         flow["src_high"], flow["src_low"], flow["dst_high"], flow["dst_low"] = 0, frame["src_mac"], 0, frame["dst_mac"]
         flow["vlan"], flow["pcp"] = -1, -1
@@ -119,6 +119,8 @@ def _walk(
     for _ in range(MOST_HEADERS):
         if layer == ETHERNET:
             layer = ethernet(data, cursor, flow)
+            if notes is not None and cursor["mirrored_tag"]:
+                restore_tag(cursor, flow, layer)
         if layer == IPV4:
             layer = ipv4(data, cursor, flow, packet)
         elif layer == IPV6:

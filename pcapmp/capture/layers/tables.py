@@ -18,6 +18,7 @@ CURSOR = np.dtype(
             "offset",  # of a fragment, in bytes
             "datagram",  # a hash of what the fragments of one datagram share
             "outer_datagram",  # the same for a fragmented tunnel packet, else 0
+            "mirrored_tag",  # the VLAN and priority that a mirror gives for the next frame: see `tunnels`
             "saw_ip",  # the frame has an IP header at some depth
             "kept",  # payload bytes captured, if the snap length cut what a digest covers; else DIGEST_BYTES
         )

@@ -19,7 +19,7 @@ from pcapmp.capture.frames import (
     VNI_SESSION,
 )
 from pcapmp.capture.layers.carriers import is_frame
-from pcapmp.capture.layers.ethernet import VLAN
+from pcapmp.capture.layers.ethernet import VLAN, is_vlan
 from pcapmp.capture.records import INCOMING, OUTGOING
 from pcapmp.runtime.compiled import step
 from pcapmp.runtime.intrinsics import signed
@@ -30,11 +30,15 @@ CLOSED = 0
 _IP_IN_IP, _UDP, _IPV6_IN_IP, _GRE, _ETHERIP, _MPLS_IN_IP, _ETHERNET_IN_IP = 4, 17, 41, 47, 97, 137, 143
 _GTP_U, _GRE_IN_UDP, _VXLAN, _VXLAN_GPE, _GENEVE, _MPLS_IN_UDP, _LINUX_VXLAN = 2152, 4754, 4789, 4790, 6081, 6635, 8472
 _TZSP = 37008
+TUNNEL_PROTOCOLS = (_IP_IN_IP, _IPV6_IN_IP, _GRE, _ETHERIP, _MPLS_IN_IP, _ETHERNET_IN_IP)
+TUNNEL_PORTS = (_GTP_U, _GRE_IN_UDP, _VXLAN, _VXLAN_GPE, _GENEVE, _MPLS_IN_UDP, _LINUX_VXLAN, _TZSP)
 _ERSPAN, _ERSPAN_III = 0x88BE, 0x22EB
 
 _MOST_LABELS = 5  # looked through for the last one; each more is another chance to mistake other traffic for MPLS
 _TZSP_PADDING, _TZSP_END, _TZSP_PACKET_COUNT = 0, 1, 40
 _ERSPAN_ETHERNET, _ERSPAN_IP = 0, 2  # the frame types of ERSPAN III
+_WAS_UNTAGGED, _TAG_IN_FRAME = 0, 3  # of ERSPAN II's field En; 1 and 2 say that the switch took a tag off
+_STRIPPED = 1 << 16  # in cursor["mirrored_tag"], above the 16 bits of an 802.1Q tag: the frame did have that tag
 _100_MICROSECONDS, _100_NANOSECONDS, _IEEE_1588 = 0, 1, 2  # its granularities; the fourth has no defined unit
 _PLATFORMS_WITH_SECONDS = 1 << 3 | 1 << 5 | 1 << 6  # their subheader holds the upper half of an IEEE 1588 time
 
@@ -169,7 +173,10 @@ def _gre(data: Bytes, cursor: Record, flow: Record, note: Record, at: int) -> in
             return CUT
         _note_mirror(note, flow, ERSPAN_SESSION, big16(data, at + 2) & 0x3FF, big32(data, at - 4) if sequenced else -1)
         if protocol == _ERSPAN_III:
-            return _erspan_iii(data, cursor, note, at)
+            return _erspan_iii(data, cursor, flow, note, at)
+        encapsulation = byte(data, at + 2) >> 3 & 3
+        if encapsulation != _TAG_IN_FRAME:
+            cursor["mirrored_tag"] = _erspan_tag(data, at) | (0 if encapsulation == _WAS_UNTAGGED else _STRIPPED)
         layer, at = ETHERNET, at + 8
     if layer != CLOSED:
         cursor["at"] = at
@@ -177,8 +184,8 @@ def _gre(data: Bytes, cursor: Record, flow: Record, note: Record, at: int) -> in
 
 
 @step
-def _erspan_iii(data: Bytes, cursor: Record, note: Record, at: int) -> int:
-    """As draft-foschiano-erspan-03 has it. With any other frame type, a header of the platform's own comes first."""
+def _erspan_iii(data: Bytes, cursor: Record, flow: Record, note: Record, at: int) -> int:
+    """Pass the header of draft-foschiano-erspan-03. Other frame types have a platform's own header, and stay closed."""
     word, ticks = big32(data, at + 8), big32(data, at + 4)
     frame_type, granularity, after = word >> 10 & 31, word >> 1 & 3, at + 12 + 8 * (word & 1)
     if frame_type != _ERSPAN_ETHERNET and frame_type != _ERSPAN_IP:
@@ -194,8 +201,29 @@ def _erspan_iii(data: Bytes, cursor: Record, note: Record, at: int) -> int:
         note["stamp"], note["stamp_ns"], note["period_ns"], note["tick_ns"] = ERSPAN_STAMP, ticks, SECOND_NS, 1
         if word & 1 and _PLATFORMS_WITH_SECONDS >> (byte(data, at + 12) >> 2) & 1:
             note["stamp_ns"], note["period_ns"] = big32(data, at + 16) * SECOND_NS + ticks, 0
-    cursor["at"] = after
-    return ANY_IP if frame_type == _ERSPAN_IP else ETHERNET
+    cursor["at"], cursor["mirrored_tag"] = after, _erspan_tag(data, at)
+    if frame_type == _ERSPAN_ETHERNET:
+        return ETHERNET
+    flow["vlan"], flow["pcp"] = -1, -1  # those were the mirror's own
+    restore_tag(cursor, flow, ANY_IP)
+    return ANY_IP
+
+
+@step
+def _erspan_tag(data: Bytes, at: int) -> int:
+    """Return the VLAN and the class of service in an ERSPAN header, laid out as in an 802.1Q tag."""
+    return big16(data, at + 2) & 0xE000 | big16(data, at) & 0xFFF
+
+
+@step
+def restore_tag(cursor: Record, flow: Record, layer: int) -> None:
+    """Give a mirrored frame the VLAN and priority that the mirror's header stated. `layer` is the frame's EtherType.
+
+    A tag that the switch took off was the outer one. Otherwise a tag in the frame counts for more than the header.
+    """
+    tag, cursor["mirrored_tag"] = cursor["mirrored_tag"], 0
+    if tag & _STRIPPED or (tag != 0 and not is_vlan(layer)):
+        flow["vlan"], flow["pcp"] = tag & 0xFFF, tag >> 13 & 7
 
 
 @step

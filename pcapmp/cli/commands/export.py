@@ -11,6 +11,7 @@ EXAMPLES = (
     "pcapmp export pcapmp-results -o aggregates.csv",
     "pcapmp export pcapmp-results --table curves -o curves.csv",
     "pcapmp export pcapmp-results --format saihu -o network.json",
+    "pcapmp export pcapmp-results -o curves.nancy.json",
 )
 
 
@@ -18,7 +19,8 @@ def command(
     result: ResultFolder,
     output: Annotated[str, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")],
     format: Annotated[
-        str | None, typer.Option("--format", metavar="FORMAT", help="csv, json or saihu (default: by the suffix).")
+        str | None,
+        typer.Option("--format", metavar="FORMAT", help="csv, json, saihu or nancy (default: by the suffix)."),
     ] = None,
     table: Annotated[
         str | None,
@@ -29,7 +31,7 @@ def command(
         ),
     ] = None,
 ) -> None:
-    """Write a result as CSV, as JSON, or for the Saihu TSN tool."""
+    """Write a result as CSV, as JSON, or for the network calculus tools Saihu and Nancy."""
     from pcapmp.api.result import load
 
     load(result).export(output, format, table=table)

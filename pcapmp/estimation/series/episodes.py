@@ -4,7 +4,8 @@ The episodes are found in the overview, and only their own packets are read:
 
 1. A step of the overview is *bad* if a packet waited at least half as long as the longest wait of the direction, or if
    it lost far more packets than is usual. A packet's *wait* is its delay less the direction's smallest.
-2. Each run of bad steps is a candidate, and the runs with the longest waits and the most losses are examined.
+2. Each *run* of bad steps is a candidate, and the runs with the longest waits and the most losses are examined. Bad
+   steps so close that one queue may span them are one run, so no two episodes overlap.
 3. A step may last far longer than the burst that made it bad, and steady flows would then outweigh the burst. So the
    episode is narrowed to the packets around the run's worst one.
 """
@@ -55,7 +56,7 @@ _BISECTED_TOGETHER = 100  # groups; fewer are searched faster one by one than wi
 
 
 class _Run(NamedTuple):
-    """Bad steps in a row, and what holds for their whole direction."""
+    """Bad steps that lie close together, and what holds for their whole direction."""
 
     start_ns: int
     end_ns: int
@@ -82,7 +83,7 @@ class _Packets(NamedTuple):
 
 
 def episode_table(matched: Matched, overview: pa.Table) -> pa.Table:
-    """A line for each of the main flows of each episode. Episodes are numbered from 1 in a direction, worst first."""
+    """Return a line for each main flow of each episode. Episodes are numbered from 1 in a direction, worst first."""
     lines: list[dict[str, Any]] = []
     flows: list[int] = []
     for reverse, direction in enumerate(DIRECTIONS):
@@ -104,7 +105,7 @@ def episode_table(matched: Matched, overview: pa.Table) -> pa.Table:
 
 
 def _worst_runs(steps: dict[str, Integers]) -> list[_Run]:
-    """The worst first. A run scores up to 1 for its longest wait, and up to 1 for its share of the lost packets."""
+    """Return the worst runs first. Each scores up to 1 for its longest wait, and up to 1 for its share of the loss."""
     delivered, lost = steps["packets"] > 0, steps["lost"]
     base_ns = int(steps["delay_min_ns"][delivered].min()) if delivered.any() else 0
     wait_ns = np.maximum(steps["delay_max_ns"] - base_ns, 0)
@@ -113,6 +114,10 @@ def _worst_runs(steps: dict[str, Integers]) -> list[_Run]:
     lossy = lost - usual >= max(_BAD_SHARE * (lost.max() - usual), _LOSS_DEVIATIONS * np.sqrt(usual) + _SPARE_LOSSES)
     bad = lossy | (wait_ns >= long_wait_ns)
     starts, stops = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
+    # An episode may begin one wait before its first bad step, and its queue may last one wait past its last.
+    pauses_ns = steps["time_ns"][starts[1:]] - steps["time_ns"][stops[:-1]]
+    joined = np.flatnonzero(pauses_ns <= 2 * wait_ns.max())
+    starts, stops = np.delete(starts, joined + 1), np.delete(stops, joined)
     scores = np.maximum.reduceat(bad * wait_ns, starts) / max(wait_ns.max(), 1)
     scores += np.add.reduceat(bad * lost, starts) / max(lost.sum(), 1)
     spans = [slice(starts[each], stops[each]) for each in np.argsort(-scores, kind="stable")[:_MOST_EPISODES]]
@@ -133,7 +138,7 @@ def _worst_runs(steps: dict[str, Integers]) -> list[_Run]:
 
 
 def _examine(matched: Matched, groups: Integers, run: _Run) -> tuple[_Run, _Packets] | None:
-    """The episode within a run, and its packets. None if there was neither a queue nor unusual loss."""
+    """Return the episode within a run and its packets, or None if there was neither a queue nor unusual loss."""
     wait_ns = max(run.delay_max_ns - run.base_ns, 0)
     if run.packets > max(_SAMPLED_PACKETS, _READ_SHARE_OF_TRACE * len(matched.traces.size)):
         ahead = wait_ns * run.packets / (run.end_ns - run.start_ns)  # by Little's law
@@ -166,14 +171,14 @@ def _examine(matched: Matched, groups: Integers, run: _Run) -> tuple[_Run, _Pack
 
 
 def _cluster_around(member_ns: int, times_ns: Integers, gap_ns: int) -> Integers:
-    """The sorted times that are joined to `member_ns`, which is one of them, by gaps of at most `gap_ns`."""
+    """Return the sorted times that are joined to `member_ns`, which is one of them, by gaps of at most `gap_ns`."""
     cluster = np.cumsum(np.diff(times_ns, prepend=times_ns[0]) > gap_ns)
     same: Flags = cluster == cluster[np.searchsorted(times_ns, member_ns)]
     return times_ns[same]
 
 
 def _queue_began_ns(packets: _Packets, base_ns: int) -> int:
-    """The last arrival that found none of these packets waiting."""
+    """Return the last arrival that found none of these packets waiting."""
     order = np.argsort(packets.arrival_ns)
     arrival_ns = packets.arrival_ns[order]
     busy_until_ns = np.maximum.accumulate(arrival_ns + np.maximum(packets.delay_ns[order] - base_ns, 0))
@@ -181,7 +186,7 @@ def _queue_began_ns(packets: _Packets, base_ns: int) -> int:
 
 
 def _main_flows(packets: _Packets) -> Iterator[tuple[int, float]]:
-    """The flows that sent the most, each with its share of the bytes."""
+    """Yield the flows that sent the most, each with its share of the bytes."""
     flows, place = np.unique(packets.flow, return_inverse=True)
     sent = np.bincount(place, packets.size)
     for each in np.argsort(-sent, kind="stable")[:_MOST_FLOWS]:
@@ -189,7 +194,7 @@ def _main_flows(packets: _Packets) -> Iterator[tuple[int, float]]:
 
 
 def _read(matched: Matched, groups: Integers, span_ns: tuple[int, int], share: float = 1) -> _Packets:
-    """The groups' delivered and lost packets that arrived in the span, or a random share of them."""
+    """Return the groups' delivered and lost packets that arrived in the span, or a random share of them."""
     traces, unmatched = matched.traces, matched.unmatched
     seen = _positions(traces.bounds, traces.arrival_ns, groups, span_ns, share)
     lost = _positions(unmatched.bounds, unmatched.time_ns, groups, span_ns, share)
@@ -219,7 +224,7 @@ def _positions(
 
 
 def _first_from(time_ns: Integers, starts: Integers, stops: Integers, instant_ns: int) -> Integers:
-    """For each sorted part of `time_ns`, the first position at or after the instant."""
+    """Return, for each sorted part of `time_ns`, the first position at or after the instant."""
     if len(starts) < _BISECTED_TOGETHER:
         parts = zip(starts.tolist(), stops.tolist(), strict=True)
         return np.array([start + time_ns[start:stop].searchsorted(instant_ns) for start, stop in parts], np.int64)

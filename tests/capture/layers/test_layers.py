@@ -27,6 +27,7 @@ from tests.support.encapsulations import (
     TUNNELS,
     WRAPPINGS,
     erf,
+    erspan,
     erspan_3,
     gre,
     labels,
@@ -319,6 +320,24 @@ def test_a_5g_ethernet_session_may_carry_frames_without_ip():
     frame = ethernet(PAYLOAD[:46], 3, 6, 0x8892)
     found = decoded([on_port(2152, struct.pack("!BBHI", 0x30, 255, len(frame), 1) + frame)])
     assert (found.ethertype, found.vlan, found.pcp) == ([0x8892], [3], [6])
+
+
+def test_erspan_gives_the_vlan_and_class_that_the_switch_took_off():
+    bare, tagged, stated = ethernet(udp()), ethernet(udp(), vlan=7, pcp=1), {"vlan": 100, "cos": 6}
+    cases = [
+        (erspan(bare, encapsulation=2, **stated), (100, 6)),
+        (erspan(bare), (None, None)),
+        (erspan(bare, **stated), (100, 6)),
+        (erspan(tagged, encapsulation=2, **stated), (100, 6)),
+        (erspan(tagged, encapsulation=3, **stated), (7, 1)),
+        (erspan(bare, encapsulation=3, **stated), (None, None)),
+        (erspan_3(bare, **stated), (100, 6)),
+        (erspan_3(tagged, **stated), (7, 1)),
+        (erspan_3(udp(), frame_type=2, **stated), (100, 6)),
+        (erspan(bare[:10], **stated), (None, None)),
+    ]
+    found = decoded(frame for frame, _ in cases)
+    assert list(zip(found.vlan, found.pcp, strict=True)) == [tag for _, tag in cases]
 
 
 def test_erspan_of_an_unknown_frame_type_stays_closed():

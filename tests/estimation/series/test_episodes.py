@@ -1,5 +1,7 @@
 """The overview of each direction against its definition, and the episodes that are found in it."""
 
+import itertools
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -52,6 +54,8 @@ def test_the_overview_equals_its_definition_however_the_packets_are_grouped(seed
             "delay_min_ns": min(delays_ns, default=None),
             "delay_max_ns": max(delays_ns, default=None),
         }
+    spans = {(e["direction"], e["start_ns"], e["start_ns"] + e["duration_ns"]) for e in details["episodes"].to_pylist()}
+    assert all(one[0] != other[0] or one[2] <= other[1] for one, other in itertools.pairwise(sorted(spans)))
     for line in details["episodes"].to_pylist():
         during = (arrival_ns >= line["start_ns"]) & (arrival_ns < line["start_ns"] + line["duration_ns"])
         assert 0 < line["sent_bytes"] <= size[during & (direction == line["direction"])].sum()
@@ -81,6 +85,15 @@ def test_a_flood_is_one_episode_with_all_its_loss(sampled, monkeypatch):
     assert found["share"].to_list() == pytest.approx([0.75, 0.25], abs=0.04)
     assert found["lost"][0] == table["departure_ns"].null_count
     assert (found["start_ns"][0], found["duration_ns"][0]) == pytest.approx((5 * S, 2 * S), abs=0.1 * S)
+
+
+def test_a_stall_with_sparse_traffic_is_one_episode():
+    arrival_ns = np.arange(0, 4 * S, 10 * MS)
+    stalled = (arrival_ns >= 2 * S) & (arrival_ns < 2500 * MS)
+    departure_ns = np.where(stalled, 2500 * MS, arrival_ns) + MS
+    columns = {"arrival_ns": arrival_ns, "departure_ns": departure_ns, "size": [100] * 400, "dst_port": [1] * 400}
+    found = episodes_of(pa.table(columns))
+    assert found.select("episode", "start_ns", "duration_ns").rows() == [(1, 2 * S, S // 2)]
 
 
 def light_traffic(lost):
