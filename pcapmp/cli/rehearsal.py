@@ -10,13 +10,14 @@ import pyarrow as pa
 from pcapmp.estimation.guarantee.curves import Guarantees, guarantees
 from pcapmp.estimation.path.model import model_path
 from pcapmp.estimation.series.cumulative import cumulate
-from pcapmp.estimation.series.figures import count_unmatched, row_figures
+from pcapmp.estimation.series.figures import row_figures
+from pcapmp.estimation.series.flow_order import flow_order
 from pcapmp.estimation.series.overview import grid_of
 from pcapmp.estimation.series.rate_clock import Served
 from pcapmp.estimation.series.rows import split_rows
 from pcapmp.estimation.series.timeline import timeline
 from pcapmp.grouping.tabular import match_table
-from pcapmp.losses.blocked import blocked_packets
+from pcapmp.losses.causes import explain_losses
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 
@@ -31,9 +32,9 @@ def rehearse() -> Guarantees:
     traces, unmatched, curves = matched.traces, matched.unmatched, cumulate(matched.traces, workspace)
     rows = split_rows(traces, unmatched, curves, None)
     timeline(traces, unmatched, curves, rows, 1, (grid_of(traces, unmatched, curves), traces.directions()))
-    model = model_path(matched, blocked_packets(matched), None)
+    model = model_path(matched, np.zeros(0, np.bool_), None)
     figures = row_figures(traces, curves, rows, 0, None)
-    count_unmatched(unmatched, curves, rows, figures)
+    flow_order(matched, rows, explain_losses(matched))
     return guarantees(Served(curves, traces.departure_ns), rows, figures, 1, model, workspace)
 
 

@@ -1,6 +1,5 @@
 """Passive estimation: the path's model, and the figures, three curves and verdict of every group and window."""
 
-import dataclasses
 import functools
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -20,14 +19,15 @@ from pcapmp.estimation.segments import Segments, segment_table, staircase
 from pcapmp.estimation.series.cumulative import Cumulative, cumulate
 from pcapmp.estimation.series.deconvolution import deconvolve
 from pcapmp.estimation.series.envelope import envelope, group_envelopes
-from pcapmp.estimation.series.figures import BLOCKED, Figures, count_unmatched, row_figures
+from pcapmp.estimation.series.figures import Figures, count_losses, row_figures
+from pcapmp.estimation.series.flow_order import flow_order
 from pcapmp.estimation.series.lags import chosen_lags, default_lags, lags_per_row
-from pcapmp.estimation.series.loss import study_losses
+from pcapmp.estimation.series.loss import measure_losses
 from pcapmp.estimation.series.overview import Grid, Steps, grid_of, overview_table
 from pcapmp.estimation.series.rate_clock import Served
 from pcapmp.estimation.series.rows import Rows, batches, split_rows
 from pcapmp.estimation.series.timeline import bins_per_row, timeline
-from pcapmp.losses.blocked import blocked_packets, blocked_warning
+from pcapmp.losses.causes import Cause, Causes, explain_losses
 from pcapmp.matching.traces import Matched, Traces, Unmatched
 from pcapmp.options import EstimationOptions
 from pcapmp.runtime.workspace import Workspace
@@ -49,28 +49,31 @@ def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace)
     """Works through the rows in batches, on all cores."""
     traces, unmatched = matched.traces, matched.unmatched
     workspace.progress("Estimating", 0, len(traces.size))
-    blocked = blocked_packets(matched)
     parts, steps = [], []
     pool = ThreadPoolExecutor(workspace.threads)
     helpers = ThreadPoolExecutor(workspace.threads)
     try:
-        modelled = pool.submit(model_path, matched, blocked, options.link_rate_bps)
-        curves = cumulate(traces, workspace)
+        cumulated = helpers.submit(cumulate, traces, workspace)
+        causes = explain_losses(matched)
+        ignored = np.isin(causes.cause, (Cause.BLOCKED, Cause.SIZE, Cause.CAPTURE, Cause.ACK_FILTER))
+        modelled = pool.submit(model_path, matched, ignored, options.link_rate_bps)
+        curves = cumulated.result()
         rows = split_rows(traces, unmatched, curves, options.window_ns)
         grid = grid_of(traces, unmatched, curves)
-        sorted_out = dataclasses.replace(unmatched, fate=np.where(blocked, np.uint8(BLOCKED), unmatched.fate))
+        ordered = helpers.submit(flow_order, matched, rows, causes)
         overview = grid, traces.directions()
-        job = _Job(traces, unmatched, sorted_out, curves, rows, options, workspace, helpers, overview, modelled)
+        job = _Job(traces, unmatched, causes, curves, rows, options, workspace, helpers, overview, modelled)
         runs = batches(rows)
         for run, (part, own_steps) in zip(runs, pool.map(job.estimate, runs), strict=True):
             parts.append(part)
             steps.append(own_steps)
             workspace.progress("Estimating", int(rows["stop"][run].max(initial=0)), len(traces.size))
+        flow_columns = ordered.result()
     finally:
         pool.shutdown(cancel_futures=True)
         helpers.shutdown(cancel_futures=True)
     whole = _Part(*(pa.concat_tables(tables) for tables in zip(*parts, strict=True)))
-    details = {"timeline": whole.timeline, "latencies": whole.latencies}
+    details = {"timeline": whole.timeline, "latencies": whole.latencies, "losses": causes.table}
     if options.window_ns is not None:
         served = Served(curves, traces.departure_ns)
         details["envelopes"] = group_envelopes(served, rows, whole.rows["rate_bps"].to_numpy())
@@ -80,15 +83,16 @@ def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace)
         model, matched.groups["aggregate"], set(matched.groups["direction"].take(policed).to_pylist())
     )
     figures = whole.rows.append_column("path_queue", pa.array(model.queue_label[groups], pa.string()))
-    warnings = tuple(blocked_warning(matched, blocked))
-    return Estimates(figures, whole.segments, details, warnings, overview=overview_table(grid, steps))
+    for name, column in flow_columns.items():
+        figures = figures.append_column(name, column)
+    return Estimates(figures, whole.segments, details, causes.warnings, overview=overview_table(grid, steps))
 
 
 @dataclass(frozen=True)
 class _Job:
     traces: Traces
     unmatched: Unmatched
-    sorted_out: Unmatched  # the same, with the fate `BLOCKED` for the packets of blocked flows
+    causes: Causes
     curves: Cumulative
     rows: Rows
     options: EstimationOptions
@@ -105,7 +109,7 @@ class _Job:
         rows, bins = self.rows[run], bins_per_row(len(self.rows))
         over_time = self.helpers.submit(timeline, self.traces, self.unmatched, self.curves, rows, bins, self.overview)
         figures = row_figures(self.traces, self.curves, rows, self.options.epsilon, self.options.window_ns)
-        count_unmatched(self.sorted_out, self.curves, rows, figures)
+        count_losses(self.unmatched, self.causes, self.curves, rows, figures)
         # Packets that all bear one timestamp have no rate.
         enough = (figures["packets"] >= FEWEST_PACKETS) & (figures["mean_rate_bps"] > 0)
         numbers, judged, their = run.start + np.flatnonzero(enough), rows[enough], figures[enough]
@@ -113,7 +117,7 @@ class _Job:
         deconvolved: Future[Segments] = self.helpers.submit(self._deconvolve, judged, their)
         served = Served(self.curves, self.traces.departure_ns)
         model = self.modelled.result()
-        losses = study_losses(served, self.sorted_out, judged, their, model.explains_losses[judged["group"]])
+        losses = measure_losses(served, self.unmatched, self.causes, judged, their)
         their["policer_bps"] = losses.policer_bps
         found = guarantees(served, judged, their, max(self.traces.resolution_ns, 1), model, self.workspace)
         arrivals = envelope(served, judged, their["mean_rate_bps"], found.rate_bps)
