@@ -55,24 +55,37 @@ function nearest(shapes, x) {
   return shapes.reduce((best, shape) => (Math.abs(xOf(shape) - x) < Math.abs(xOf(best) - x) ? shape : best));
 }
 
+// An axis that zooms, or null. Places on it are shares of the part in view, so a logarithmic axis works like any other.
+function axisOf(view, name, zooms) {
+  const signal = zooms.find((each) => each.endsWith(name));
+  if (!signal) return null;
+  const [to, from] = view.scale(name).type === "log" ? [Math.log, Math.exp] : [Number, Number];
+  const ends = () => view.scale(name).domain().map(to);
+  const at = (share) => from(ends()[0] + share * (ends()[1] - ends()[0]));
+  const show = (...shares) => view.signal(signal, shares.map(at));
+  return {
+    at,
+    share: (shape) => (to(shape.__data__.datum[name]) - ends()[0]) / (ends()[1] - ends()[0]),
+    shift: (by) => show(by, 1 + by),
+    zoom: (factor, around) => show(around - around / factor, around + (1 - around) / factor),
+  };
+}
+
 // The arrow keys move a cursor from point to point, whose values are written under the chart for all to read or hear.
 function followKeys(holder, view, zooms) {
   const cursor = holder.parentElement.querySelector(".cursor");
   const reading = holder.parentElement.querySelector(".reading");
-  const scale = view.scale("x").type === "log" ? { to: Math.log, from: Math.exp } : { to: Number, from: Number };
-  const range = () => view.scale("x").domain().map(scale.to);
-  const show = (ends) => view.signal(zooms.find((name) => name.endsWith("x")), ends.map(scale.from));
+  const [x, y] = ["x", "y"].map((name) => axisOf(view, name, zooms));
   let point = null;
 
-  function pan(share) {
-    const [low, high] = range();
-    show([low, high].map((end) => end + share * (high - low)));
+  // Vega-Lite takes a range for one axis only together with one for the other.
+  function pan(across, up) {
+    x.shift(across);
+    y?.shift(up);
   }
 
   function zoom(factor) {
-    const [low, high] = range();
-    const middle = point ? scale.to(xOf(point)) : (low + high) / 2;
-    show([low, high].map((end) => middle + (end - middle) / factor));
+    for (const axis of y ? [x, y] : [x]) axis.zoom(factor, point ? axis.share(point) : 0.5);
   }
 
   function reset() {
@@ -86,13 +99,12 @@ function followKeys(holder, view, zooms) {
     if (!series.length) return;
     const line = series.findIndex((shapes) => shapes.includes(point));
     const shapes = series[line < 0 ? 0 : (line + lines + series.length) % series.length];
-    const [low, high] = range();
-    if (line < 0) point = nearest(shapes, scale.from(low));
+    if (line < 0) point = nearest(shapes, Number(x.at(0)));
     else if (lines) point = nearest(shapes, xOf(point));
     if (line >= 0 || !Number.isFinite(points))
       point = shapes[Math.max(0, Math.min(shapes.indexOf(point) + points, shapes.length - 1))];
-    const place = (scale.to(xOf(point)) - low) / (high - low);
-    if (place < 0 || place > 1) pan(place - 0.5);
+    const offsets = [x, y].map((axis) => (axis ? axis.share(point) - 0.5 : 0));
+    if (offsets.some((offset) => Math.abs(offset) > 0.5)) pan(...offsets.map((by) => (Math.abs(by) > 0.5 ? by : 0)));
   }
 
   function mark() {
@@ -107,8 +119,8 @@ function followKeys(holder, view, zooms) {
   }
 
   const actions = {
-    ArrowLeft: (event) => (event.shiftKey ? pan(-PAN) : move(-1, 0)),
-    ArrowRight: (event) => (event.shiftKey ? pan(PAN) : move(1, 0)),
+    ArrowLeft: (event) => (event.shiftKey ? pan(-PAN, 0) : move(-1, 0)),
+    ArrowRight: (event) => (event.shiftKey ? pan(PAN, 0) : move(1, 0)),
     ArrowUp: () => move(0, -1),
     ArrowDown: () => move(0, 1),
     PageUp: () => move(-LEAP, 0),
