@@ -18,26 +18,46 @@ from pcapmp.io.files import StrPath
 from pcapmp.io.urls import name_of
 from pcapmp.matching.traces import Matched
 from pcapmp.options import EstimationOptions
+from pcapmp.prediction.demand import demand_table
 from pcapmp.results.assembly import assemble
 from pcapmp.results.flows import worst_flows
 from pcapmp.results.packets import packet_batches
 from pcapmp.results.parts import parts
 from pcapmp.results.provenance import Provenance
+from pcapmp.results.tables import ResultTables
 from pcapmp.runtime.workspace import Workspace
 
 Estimator = Callable[[Matched, EstimationOptions, Workspace], Estimates]
 
 
-def analyze(ingress: StrPath, egress: StrPath | None = None, **arguments: Unpack[AnalysisArguments]) -> Result:
-    """Derives each aggregate's curves from captures taken before and after a path.
+def analyze(
+    ingress: StrPath, egress: StrPath | None = None, *further: StrPath, **arguments: Unpack[AnalysisArguments]
+) -> Result:
+    """Derive each aggregate's curves from captures taken before and after a path.
 
-    Without `egress`, the one capture holds both points. Raises `InputError` for input that has no answer.
+    Without `egress`, the one capture holds both points. With `further` captures, in the order of the path, the result
+    is that of the whole path and has tables by hop. Raises `InputError` for input that has no answer.
     """
-    return measure("analyze", os.fspath(ingress), egress, estimate, arguments)
+    if not further:
+        return measure("analyze", os.fspath(ingress), egress, estimate, arguments)
+    if egress is None:
+        raise TypeError("further points come after an egress")
+    from pcapmp.points.analysis import analyze_points
+
+    points = (ingress, egress, *further)
+    matching, estimation = stage_options(arguments)
+    workspace, packets = _workspace(arguments), bool(arguments.get("packets"))
+
+    def describe(matched: Matched) -> ResultTables:
+        options = recorded_options(matching, estimation)
+        provenance = Provenance("analyze", tuple(map(name_of, points)), options, matched.clock)
+        return result_tables(matched, estimate(matched, estimation, workspace), provenance, workspace, packets)
+
+    return Result(analyze_points(points, matching, estimation, workspace, packets, describe))
 
 
 def analyze_table(table: Any, **arguments: Unpack[AnalysisArguments]) -> Result:
-    """Derives the curves from packets that are already matched.
+    """Derive the curves from packets that are already matched.
 
     `table` is an Arrow, Polars or pandas table with `arrival_ns`, `departure_ns` (null if lost) and `size`.
     `by` and `where` name its other columns.
@@ -53,13 +73,12 @@ def measure(
     arguments: AnalysisArguments,
     own_options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Matches two captures (or takes a table as `ingress`) and applies one method of estimation."""
+    """Match two captures (or take a table as `ingress`) and apply one method of estimation."""
     matching, estimation = stage_options(arguments)
-    spill_dir = arguments.get("spill_dir")
-    workspace = Workspace(None if spill_dir is None else Path(spill_dir), arguments.get("progress"))
+    workspace, packets = _workspace(arguments), bool(arguments.get("packets"))
     options = recorded_options(matching, estimation) | dict(own_options or {})
     if isinstance(ingress, str | os.PathLike):
-        matched = match(ingress, egress, matching, workspace, frames=bool(arguments.get("packets")))
+        matched = match(ingress, egress, matching, workspace, frames=packets)
         inputs = tuple(name_of(source) for source in (ingress, egress) if source is not None)
         provenance = Provenance(command, inputs, options, matched.clock)
     elif egress is None:
@@ -67,11 +86,23 @@ def measure(
         provenance = Provenance(command, (), options)
     else:
         raise TypeError("a table holds both points, so it takes no egress")
-    tables = assemble(matched, estimator(matched, estimation, workspace), provenance)
-    more = {"flows": worst_flows(matched), "parts": parts(matched)}
+    return Result(result_tables(matched, estimator(matched, estimation, workspace), provenance, workspace, packets))
+
+
+def _workspace(arguments: AnalysisArguments) -> Workspace:
+    spill_dir = arguments.get("spill_dir")
+    return Workspace(None if spill_dir is None else Path(spill_dir), arguments.get("progress"))
+
+
+def result_tables(
+    matched: Matched, estimates: Estimates, provenance: Provenance, workspace: Workspace, packets: bool
+) -> ResultTables:
+    """Return all the tables of a result, with that of the `packets` if asked."""
+    tables = assemble(matched, estimates, provenance)
+    more = {"flows": worst_flows(matched), "parts": parts(matched), "demand": demand_table(matched)}
     details = tables.details | {name: table for name, table in more.items() if table is not None}
     tables = dataclasses.replace(tables, details=details)
-    if arguments.get("packets"):
+    if packets:
         batches = functools.partial(packet_batches, matched, *cumulative_at_packets(matched.traces, workspace))
         tables = dataclasses.replace(tables, packets=batches)
-    return Result(tables)
+    return tables

@@ -1,4 +1,4 @@
-"""The path through several measured hops: the convolution of their guarantees."""
+"""The path through several measured hops: the convolution of their guarantees, and their models in series."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,6 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from pcapmp.decisions.service import Service, Window, service_of
+from pcapmp.decisions.tandem.hop import DIRECTIONS, crossed
+from pcapmp.decisions.tandem.listing import HOPS, hop_row, tight_hop
+from pcapmp.decisions.tandem.model import MODEL_TABLES, tandem
 from pcapmp.errors import InputError, Notice
 from pcapmp.minplus import Curve, convolve, minimum
 from pcapmp.minplus.concave import in_turn
@@ -21,13 +24,7 @@ from pcapmp.units import BPS_PER_BYTE_PER_NS
 _MOST_STEPS = 512  # of a chained estimate; each convolution could otherwise multiply them
 _SAME_COUNT = 0.01  # two results that share a capture differ by the packets in flight at its ends
 _NAMED = 3
-_HOPS = pa.schema(
-    [
-        *(AGGREGATES.field(name) for name in ROW_COLUMNS),
-        ("hop", pa.string()),
-        *(AGGREGATES.field(name) for name in ("verdict", "rate_bps", "latency_ns")),
-    ]
-)
+_ADDED = [("lost_blocked", pa.int64()), ("path_queue", pa.string()), ("tight_hop", pa.string())]
 
 
 class _Hop(NamedTuple):
@@ -46,37 +43,47 @@ class _Hop(NamedTuple):
         return str(self.slowest.row["verdict"]) if self.service.promises else "insufficient"
 
     def total(self, name: str) -> int:
-        return sum(row[name] or 0 for row in self.service.rows)
+        return sum(row.get(name) or 0 for row in self.service.rows)
 
 
 def chain_tables(tables: Sequence[ResultTables], names: Sequence[str]) -> ResultTables:
-    """One row for each aggregate and direction that every hop has. Of a hop with windows, the worst counts."""
+    """Return a row for each aggregate and direction that every hop has. Of a hop with windows, the worst counts."""
     if len(tables) < 2:
         raise InputError("a chain needs two results or more, in the order of the path")
     common, warnings = _common_labels(tables, names)
-    rows, curves, details, mixed = [], [CURVES.empty_table()], [], []
+    routes = {way: crossed(list(tables), list(names), way) for way in DIRECTIONS if way in {way for _, way in common}}
+    models = {way: model for way, route in routes.items() if (model := tandem(route))}
+    keys = _key_columns(tables[0])
+    rows, curves, hop_rows, mixed = [], [], [], []
     for aggregate, direction in common:
         labels = {"aggregate": aggregate, "direction": direction, "window_start_ns": None}
-        hops = [
-            _Hop(name, each, service_of(each, aggregate, direction)) for name, each in zip(names, tables, strict=True)
+        route, model = routes[direction], models.get(direction)
+        hops = [_Hop(hop.name, hop.tables, service_of(hop.tables, aggregate, direction)) for hop in route]
+        hop_rows += [
+            hop_row(crossing, aggregate) | _hop_figures(hop) for crossing, hop in zip(route, hops, strict=True)
         ]
-        hops = hops if direction == "forward" else hops[::-1]
-        details += [labels | _hop_figures(hop) for hop in hops]
-        row = {name: hops[0].service.rows[0][name] for name in _key_columns(tables[0]).names} | labels | _counts(hops)
+        tight = tight_hop(route, aggregate, model.idle if model else ())
+        row = {name: hops[0].service.rows[0][name] for name in keys.names} | labels | _counts(hops)
+        row["tight_hop"] = tight and tight.name
+        if model and not any(hop.service.outage for hop in hops):
+            row["path_queue"] = model.classifier.rows[aggregate][0].get("path_queue")
         if all(hop.service.promises for hop in hops):
             stretches = _stretches(hops)
             mixed += [aggregate] * (len(stretches) > 1)
             segments = _segments(hops, stretches)
-            row |= _figures(hops, segments)
-            curves += [_labelled(part, labels | {"kind": kind}) for kind, part in segments.items()]
+            row |= _figures(hops, segments, hops[route.index(tight)] if model and tight else None)
+            curves += [(labels | {"kind": kind}, part) for kind, part in segments.items()]
         rows.append(row)
-    fields = list(AGGREGATES)
-    fields[len(ROW_COLUMNS) : len(ROW_COLUMNS)] = _key_columns(tables[0])
+    fields = [*AGGREGATES, *(pa.field(*each) for each in _ADDED if each[0] not in AGGREGATES.names)]
+    fields[len(ROW_COLUMNS) : len(ROW_COLUMNS)] = keys
+    details = {"hops": pa.Table.from_pylist(hop_rows, HOPS)}
+    for name in MODEL_TABLES if models else ():
+        details[name] = pa.concat_tables([each.tables[name] for each in models.values()], promote_options="permissive")
     warnings += [*_mismatches(tables, names, mixed), *_inherited(tables, names)]
     return ResultTables(
-        aggregates=pa.Table.from_pylist(rows, pa.schema([*fields, ("tight_hop", pa.string())])),
-        curves=pa.concat_tables(curves).combine_chunks(),
-        details={"hops": pa.Table.from_pylist(details, _HOPS)},
+        aggregates=pa.Table.from_pylist(rows, pa.schema(fields)),
+        curves=_curve_table(curves),
+        details=details,
         packets=None,
         provenance=Provenance("chain", tuple(names), _options(tables), warnings=tuple(warnings)),
     )
@@ -104,7 +111,8 @@ def _key_columns(tables: ResultTables) -> pa.Schema:
 
 
 def _hop_figures(hop: _Hop) -> Row:
-    figures: Row = {"hop": hop.name, "verdict": hop.verdict}
+    """Return the hop's columns of `hops` that describe the guarantee which all its windows give."""
+    figures: Row = {"verdict": hop.verdict, "rate_bps": None, "latency_ns": None}
     if hop.service.promises:
         guarantee = hop.service.guarantee()
         figures |= {"rate_bps": guarantee.rate_bps[-1], "latency_ns": math.ceil(_latency_ns(guarantee))}
@@ -112,21 +120,22 @@ def _hop_figures(hop: _Hop) -> Row:
 
 
 def _counts(hops: list[_Hop]) -> Row:
-    """No packet was followed from end to end, so the delay percentiles stay null."""
+    """Return the counts. No packet was followed from end to end, so the delay percentiles stay null."""
     return {
         "packets": min(hop.total("packets") for hop in hops),
         "bytes": min(hop.total("bytes") for hop in hops),
-        "lost": sum(hop.total("lost") for hop in hops),
+        **{name: sum(hop.total(name) for hop in hops) for name in ("lost", "lost_blocked")},
         "verdict": "insufficient",
         "latency_relative": any(hop.service.relative for hop in hops),
     }
 
 
-def _figures(hops: list[_Hop], segments: dict[str, pa.Table]) -> Row:
+def _figures(hops: list[_Hop], segments: dict[str, pa.Table], modelled: _Hop | None) -> Row:
+    """Return the figures of the convolution. The verdict is that of the tight hop if it is `modelled`."""
     guarantee = Curve(*(column.to_numpy() for column in segments["guarantee"].columns))
     rate_bps = guarantee.rate_bps[-1]
-    # Of hops that are equally slow, the one that showed its limit is the tight one.
-    tight = min(hops, key=lambda hop: (hop.slowest.guarantee.rate_bps[-1], hop.verdict == "unsaturated"))
+    # Without a model the slowest guarantee decides, and of equally slow ones that of a hop which showed its limit.
+    tight = modelled or min(hops, key=lambda hop: (hop.slowest.guarantee.rate_bps[-1], hop.verdict == "unsaturated"))
     windows = [window for hop in hops for window in hop.service.windows]
     varies = tight.verdict == "linear" and any(window.row["verdict"] == "nonlinear" for window in windows)
     transit_ns = sum(hop.slowest.transit_ns for hop in hops)
@@ -139,7 +148,6 @@ def _figures(hops: list[_Hop], segments: dict[str, pa.Table]) -> Row:
         "verdict": "nonlinear" if varies else tight.verdict,
         "rate_bps": rate_bps,
         "latency_ns": int(_latency_ns(guarantee)),
-        "tight_hop": tight.name,
         "evidence_ns": tight.slowest.row["evidence_ns"],
         "delay_min_ns": transit_ns,
         "backlog_max_bytes": tight.slowest.row["backlog_max_bytes"],
@@ -170,7 +178,7 @@ def _segments(hops: list[_Hop], stretches: list[_Hop]) -> dict[str, pa.Table]:
 
 
 def _thinned(curve: Curve) -> Curve:
-    """A staircase under the curve, where that has too many segments."""
+    """Return a staircase under the curve, if that has too many segments."""
     if len(curve.t_ns) <= _MOST_STEPS:
         return curve
     kept = np.linspace(0, len(curve.t_ns) - 1, _MOST_STEPS).round().astype(int)
@@ -178,7 +186,7 @@ def _thinned(curve: Curve) -> Curve:
 
 
 def _stretches(hops: list[_Hop]) -> list[_Hop]:
-    """The first hop, and each one whose traffic is not just what the hop before it put out."""
+    """Return the first hop, and each one whose traffic is not just what the hop before it put out."""
     return [hop for before, hop in zip([None, *hops], hops, strict=False) if not (before and _feeds(before, hop))]
 
 
@@ -192,15 +200,19 @@ def _feeds(before: _Hop, hop: _Hop) -> bool:
     return entered == left and (hop.total("lost") > 0 or hop.total("bytes") == before.total("bytes"))
 
 
-def _labelled(segments: pa.Table, labels: Row) -> pa.Table:
-    columns = {
-        name: pa.repeat(pa.scalar(value, CURVES.field(name).type), len(segments)) for name, value in labels.items()
-    }
-    return pa.table(columns | dict(zip(segments.column_names, segments.columns, strict=True)), CURVES)
+def _curve_table(curves: list[tuple[Row, pa.Table]]) -> pa.Table:
+    """Return the table `curves`, given the labels and the segments of each curve."""
+    if not curves:
+        return CURVES.empty_table()
+    labels, parts = zip(*curves, strict=True)
+    segments = pa.concat_tables(parts).combine_chunks()
+    schema = pa.schema(field for field in CURVES if field.name not in segments.column_names)
+    repeated = pa.Table.from_pylist(list(labels), schema).take(np.repeat(np.arange(len(parts)), list(map(len, parts))))
+    return pa.table([*repeated.columns, *segments.columns], CURVES)
 
 
 def _options(tables: Sequence[ResultTables]) -> dict[str, Any]:
-    """What `validate` needs to read captures from the two ends. A packet may be late at any hop, so epsilons add up."""
+    """Return what `validate` needs to read the two ends' captures. Any hop may make a packet late, so epsilons add."""
     stored = [each.provenance.options for each in tables]
     options = {name: value for name, value in stored[0].items() if name in ("by", "where", "outer", "keys")}
     if overheads := [each["overhead_bytes"] for each in stored if "overhead_bytes" in each]:

@@ -1,13 +1,11 @@
 """pcapmp chain"""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pcapmp.cli.parameters import DEFAULT_OUTPUT, Json, Output
 from pcapmp.cli.summary import finish
-from pcapmp.errors import InputError
 
 EXAMPLES = ("pcapmp chain access core firewall -o path",)
 
@@ -23,9 +21,6 @@ def command(
     from pcapmp.api.result import chain
     from pcapmp.results.store import check_destination
 
-    for hop in map(Path, hops):
-        if Path(output).resolve() == (hop.parent if hop.is_file() else hop).resolve():
-            raise InputError(f"{output}: is one of the hops, which the chain would replace; choose another with -o")
     check_destination(output)
     result = chain(*hops)
     finish(result, output, as_json)
