@@ -99,7 +99,7 @@ def _decode(content: bytes, name: str) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name}: is a workbook, not CSV; save it as CSV")
     encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200].rstrip(b"\0"):  # UTF-16 without its mark
+    if encoding is None and content[:200].rstrip(b"\0").count(0) > 2:  # UTF-16 without its mark, and no stray NUL
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")

@@ -37,6 +37,7 @@ def test_every_way_of_saving_gives_the_same_rows(content):
         (b"name,rate\na,2,5\n", "line 2: has more cells"),
         (b'name,rate\n"a,5\nb,6\n', "closing quote"),
         (b'name,rate,note\na,5,"open\nb,6,x\n', "line 2: .*closing quote"),
+        (b"name,rate\na\0,2,5\n", "line 2: has more cells"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

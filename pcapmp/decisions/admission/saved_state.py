@@ -20,10 +20,10 @@ _LARGEST_BYTES = 256 << 20  # about a million flows
 
 _TEXT, _SWITCH, _NUMBER = (str, NoneType), (bool,), (int, float, NoneType)
 _AMOUNT = (*_NUMBER, str)  # with a unit, if a person wrote it
-_WHOLE = {"version": (int,), "options": (dict,), "overhead_bytes": (int,), "flows": (list,)}
+_WHOLE = {"version": (int, float), "options": (dict,), "overhead_bytes": (int, float), "flows": (list,)}
 _PLACE = {"aggregate": _TEXT, "direction": _TEXT}
 _OPTIONS = _PLACE | {"alone": _SWITCH, "isolated": _SWITCH, "base_delay_ns": _AMOUNT, "epsilon": _NUMBER}
-_FLOW = _PLACE | {"name": (str,), "count": (int,), "preset": _TEXT}
+_FLOW = _PLACE | {"name": (str,), "count": (int, float), "preset": _TEXT}
 _FLOW |= dict.fromkeys(("rate_bps", "burst_bytes", "delay_ns", "peak_bps", "packet_bytes"), _AMOUNT)
 _WANTED = {bool: "true or false, without quotes", str: "text", int: "a number", dict: "an object", list: "a list"}
 
@@ -73,7 +73,7 @@ def release_saved(names: list[str], path: StrPath) -> SavedState:
 def _parsed(whole: Any) -> SavedState:
     if not isinstance(whole, dict):
         raise ValueError("it is no JSON object")
-    if type(whole.get("version")) is int and whole["version"] > _VERSION:
+    if isinstance(whole.get("version"), int | float) and whole["version"] > _VERSION:
         raise InputError("was saved by a later release; upgrade pcapmp")
     if missing := [key for key in _WHOLE if key not in whole]:
         raise ValueError(f"it has no {missing[0]!r}")
