@@ -16,7 +16,9 @@ PACKET = np.dtype(
         ("sequence", np.uint32),  # TCP: the sequence number. A fragment: its offset in bytes
         ("acknowledgement", np.uint32),  # TCP: the acknowledgement number, else 0
         ("payload_bytes", np.uint32),  # after the transport header. A fragment: after the IP headers
-        ("ip_id", np.uint32),  # IPv4's identification, or that of IPv6's fragment header, else 0
+        ("ip_id", np.uint16),  # IPv4's identification, or the low half of that of IPv6's fragment header, else 0
+        ("ip_id_high", np.uint8),  # the two bytes of the high half, folded into one so that a record keeps to 48 bytes
+        ("ecn", np.uint8),  # 0 without IP
         ("frame", np.uint32),  # Wireshark's frame number: from 1, with skipped frames counted, and on through a set
         ("interface", np.uint16),  # position in the reader's list of interfaces
         ("ttl", np.uint8),  # 0 without IP

@@ -8,7 +8,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pcapmp.capture.keys import key_columns
+from pcapmp.grouping.rewrites import egress_dscp
 from pcapmp.labels import FLOW_KEYS, flow_label
+from pcapmp.matching.fates.changes import Changes
 from pcapmp.matching.identity import Records, mix, take
 from pcapmp.matching.traces import Flows
 
@@ -66,7 +68,9 @@ class TableNames:
         return [self.aggregates[group].as_py() if group >= 0 else "left out" for group in self.group[flows].tolist()]
 
 
-def captured_flows(records: Records, group: NDArray[np.int32], totals: Records) -> Flows:
-    """Each argument has one entry for each flow number."""
+def captured_flows(
+    records: Records, group: NDArray[np.int32], totals: Records, changes: Changes | None = None
+) -> Flows:
+    """Return the flows of two captures. The first three arguments have an entry for each flow number."""
     dscp, proto = (records[name].clip(0).astype(np.int32) for name in ("dscp", "proto"))
-    return Flows(group, dscp, proto, CapturedNames(records), totals)
+    return Flows(group, dscp, proto, CapturedNames(records), totals, egress_dscp(changes, dscp, totals["packets"]))

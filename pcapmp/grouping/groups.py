@@ -69,7 +69,9 @@ def group(
     bounds, strays, frames = arranged(packets.strays, totals["strays"])
     fate, entered = workspace.array(len(strays.time_ns), np.uint8), workspace.array(len(strays.time_ns), np.bool_)
     fate[:], entered[:] = strays.status["fate"], strays.status["entered"]
-    unmatched = Unmatched(bounds, strays.time_ns, strays.size, fate, entered, strays.flow, frames)
+    unmatched = Unmatched(
+        bounds, strays.time_ns, strays.size, fate, entered, strays.flow, frames, strays.status["sign"]
+    )
 
     skipped = {"left out by --start or --end": out_of_period, f"left out by {conditions}": filtered}
     return Grouped(groups, traces, unmatched, group_of_flow, totals, {why: n for why, n in skipped.items() if n})

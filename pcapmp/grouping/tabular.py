@@ -16,7 +16,7 @@ from pcapmp.grouping.groups import group
 from pcapmp.grouping.plugins import custom_keys
 from pcapmp.matching.match import Packets
 from pcapmp.matching.ordering import Rows
-from pcapmp.matching.traces import LOST, Clock, Flows, Matched
+from pcapmp.matching.traces import LOST, NO_SIGN, Clock, Flows, Matched
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 
@@ -57,7 +57,7 @@ def match_table(table: Any, options: MatchOptions, workspace: Workspace) -> Matc
 
     columns = (arrival_ns, departure_ns, size, flow)
     pairs, strays = _rows(columns, ~lost, workspace, strays=False), _rows(columns, lost, workspace, strays=True)
-    strays.status["fate"], strays.status["entered"] = LOST, True
+    strays.status["fate"], strays.status["entered"], strays.status["sign"] = LOST, True, NO_SIGN
     packets = Packets(pairs, strays, reverse[example], np.arange(len(example)), _resolution_ns(pairs))
     span_ns = first_ns, last_ns
     groups, traces, unmatched, group_of_flow, totals, skipped = group(packets, aggregates, options, span_ns, workspace)

@@ -42,6 +42,12 @@ CONVERSATION = np.dtype(
         ("gap_sum_ns", np.float64),
         ("first_ns", np.int64),  # the time of its first matched packet, on the ingress clock
         ("last_ns", np.int64),
+        ("headers", np.int64),  # of its latest pair, as `pairing.headers` packs them
+        ("pairs_before", np.int64),  # its pairs before it got those headers
+        ("range_start", np.int64),  # of TCP: the bytes of its latest pairs, as in `pairing.sequences`; else 0
+        ("range_stop", np.int64),
+        ("acknowledgement", np.uint32),  # of TCP: the highest among its pairs
+        ("flow", np.int32),  # one of its flows in the ingress capture, or -1
         # Hashes of its addresses and ports, and of those of its replies
         ("name", np.uint64),
         ("reply", np.uint64),
@@ -50,7 +56,6 @@ CONVERSATION = np.dtype(
         ("src_port", np.int32),
         ("dst_port", np.int32),
         ("proto", np.int32),
-        ("flow", np.int32),  # one of its flows in the ingress capture, or -1
         ("sides", np.uint8),  # bit 0: seen in the ingress capture; bit 1: in the egress capture
         ("ipv6", np.bool_),
         ("routable", np.bool_),  # IP, and not bound to its link
@@ -88,6 +93,7 @@ class Conversations:
     def __init__(self) -> None:
         self.table = np.zeros(0, CONVERSATION)
         self.twin_of_flow = np.zeros(0, np.int32)  # for an egress flow, the ingress flow that it last matched
+        self.any_shifted = False  # whether the path changes any conversation's TCP numbers
         self._storage = self.table
         self._own_of_flow = np.zeros(0, np.int32)
         self._rules = np.zeros(0, _RULE)
@@ -167,6 +173,7 @@ class Conversations:
         self, flows: NDArray[np.integer], sequence: NDArray[np.uint32], acknowledgement: NDArray[np.uint32]
     ) -> None:
         """Adds to the shifts of these flows of the ingress capture."""
+        self.any_shifted |= len(flows) > 0
         self._rules["sequence_shift"][self.own(flows)] += sequence
         self._rules["acknowledgement_shift"][self.own(flows)] += acknowledgement
 

@@ -14,6 +14,7 @@ from pcapmp.io.files import StrPath
 from pcapmp.matching.diagnosis.notices import notices
 from pcapmp.matching.diagnosis.refusal import refuse_without_answer
 from pcapmp.matching.fates.assignment import decide
+from pcapmp.matching.fates.changes import Changes
 from pcapmp.matching.identity import EGRESS, INGRESS, Records
 from pcapmp.matching.ordering import Rows
 from pcapmp.matching.pairing.ledger import Ledger
@@ -62,6 +63,7 @@ class Accounted(NamedTuple):
     clock: Clock
     skipped: dict[str, int]
     warnings: tuple[Notice, ...]
+    changes: Changes | None = None
 
 
 def account(
@@ -97,7 +99,7 @@ def account(
     skipped["fragments of a lost datagram"] = ledger.orphans
     packets = Packets(outcome.pairs, outcome.strays, outcome.reverse_flow, outcome.same_flow, coverage.resolution_ns)
     span_ns = coverage.first_ns[INGRESS], coverage.last_ns[INGRESS]
-    return Accounted(packets, outcome.flows, span_ns, outcome.clock, dict(+skipped), tuple(warnings))
+    return Accounted(packets, outcome.flows, span_ns, outcome.clock, dict(+skipped), tuple(warnings), outcome.changes)
 
 
 def _pair(

@@ -19,6 +19,7 @@ STATUS = np.dtype(
         ("side", np.uint8),  # the capture that saw it: INGRESS or EGRESS
         ("fate", np.uint8),  # one of the fates of traces.py, or UNDECIDED
         ("entered", np.bool_),  # it was seen where its flow enters the path; set together with the fate
+        ("sign", np.uint8),  # one of the signs of traces.py
     ]
 )
 UNDECIDED = 255

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -67,7 +67,7 @@ class Unmatched:
     entered: NDArray[np.bool_]  # seen where its flow enters the path, not where it leaves
     flow: NDArray[np.int32]  # numbered as in `Traces`, whichever capture saw the packet
     frames: NDArray[np.void] | None = None
-    sign: NDArray[np.uint8] | None = None  # None for a table of packets
+    sign: NDArray[np.uint8] | None = None  # None stands for NO_SIGN throughout
 
 
 class FlowNames(Protocol):
@@ -99,6 +99,12 @@ class Flows:
     proto: NDArray[np.int32]  # likewise
     names: FlowNames
     totals: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, FLOW_TOTALS))
+    rewritten_dscp: NDArray[np.int32] | None = None  # see `egress_dscp`; None for a table of packets
+
+    @property
+    def egress_dscp(self) -> NDArray[np.int32]:
+        """The DSCP with which most of each flow's packets left the path."""
+        return self.dscp if self.rewritten_dscp is None else self.rewritten_dscp
 
     @functools.cached_property
     def connection(self) -> NDArray[np.int32]:
@@ -108,6 +114,13 @@ class Flows:
     def label(self, flow: int) -> str:
         """Such as `udp 192.0.2.10:30010 → 198.51.100.2:5004`."""
         return self.names.labels(np.array([flow], np.intp))[0]
+
+
+class Marks(NamedTuple):
+    """The matched packets that left with a CE mark which they did not enter with, in order of arrival."""
+
+    arrival_ns: NDArray[np.int64] = np.zeros(0, np.int64)
+    flow: NDArray[np.int32] = np.zeros(0, np.int32)
 
 
 @dataclass(frozen=True)
@@ -131,3 +144,5 @@ class Matched:
     clock: Clock
     skipped: dict[str, int]  # packets in no group, by reason
     warnings: tuple[Notice, ...]
+    marks: Marks = field(default_factory=Marks)
+    rewrites: pa.Table | None = None  # rewrites.parquet; None for a table of packets

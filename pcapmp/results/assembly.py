@@ -26,6 +26,8 @@ def assemble(matched: Matched, estimates: Estimates, provenance: Provenance) -> 
     )
     details = {name: _labelled(table, aggregates) for name, table in estimates.details.items()}
     details["headroom"] = with_trust(details["headroom"], aggregates, matched.warnings)
+    if matched.rewrites is not None:
+        details["rewrites"] = matched.rewrites
     if estimates.overview is not None:
         details |= {"overview": estimates.overview, "episodes": episode_table(matched, estimates.overview)}
     return ResultTables(

@@ -118,6 +118,7 @@ def identify_other(data: Bytes, cursor: Record, flow: Record, packet: Record, di
         digest = absorb(data, at, min(covered, digest_bytes), digest, ethertype == _PTP)
     packet["digest"], packet["size"], packet["payload_bytes"] = digest, length, length
     packet["sequence"], packet["acknowledgement"], packet["ip_id"], packet["ttl"] = 0, 0, 0, 0
+    packet["ip_id_high"], packet["ecn"] = 0, 0
     flow["src_port"], flow["dst_port"], flow["proto"], flow["dscp"] = -1, -1, -1, -1
     flow["local"] = (
         flow["dst_low"] >> 4 == 0x0180C200000  # bridges do not forward these addresses

@@ -26,6 +26,7 @@ def ipv4(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     flow["ethertype"], flow["proto"], flow["dscp"] = IPV4, proto, byte(data, at + 1) >> 2
     flow["local"] = is_local_ipv4(destination) or proto == _IGMP
     packet["size"], packet["ip_id"], packet["ttl"] = length, big16(data, at + 4), byte(data, at + 8)
+    packet["ip_id_high"], packet["ecn"] = 0, byte(data, at + 1) & 3
     cursor["at"], cursor["wire_end"], cursor["end"] = at + header_bytes, at + length, min(cursor["end"], at + length)
     cursor["fragment"], cursor["offset"] = 0, 8 * (fragment & 0x1FFF)
     if fragment & 0x3FFF:
@@ -55,6 +56,7 @@ def ipv6(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
     flow["ethertype"], flow["proto"], flow["dscp"] = IPV6, proto, big16(data, at) >> 6 & 63
     flow["local"] = is_local_ipv6(big16(data, at + 24))
     packet["size"], packet["ip_id"], packet["ttl"] = length, 0, byte(data, at + 7)
+    packet["ip_id_high"], packet["ecn"] = 0, byte(data, at + 1) >> 4 & 3
     cursor["at"], cursor["wire_end"], cursor["end"] = at + 40, at + length, min(cursor["end"], at + length)
     cursor["fragment"], cursor["offset"] = 0, 0
     return EXTENSION
@@ -86,7 +88,8 @@ def extension(data: Bytes, cursor: Record, flow: Record, packet: Record) -> int:
         length = 8 * (byte(data, at + 1) + 1)
     elif proto == _FRAGMENT_HEADER:
         length, fragment = 8, big16(data, at + 2)
-        packet["ip_id"], cursor["offset"] = big32(data, at + 4), fragment & 0xFFF8
+        packet["ip_id"], cursor["offset"] = big16(data, at + 6), fragment & 0xFFF8
+        packet["ip_id_high"] = byte(data, at + 4) ^ byte(data, at + 5)
         if fragment & 0xFFF9:
             cursor["fragment"] = FRAGMENT | (MORE_FRAGMENTS if fragment & 1 else 0)
             hosts = mix(mix(mix(mix(0, flow["src_high"]), flow["src_low"]), flow["dst_high"]), flow["dst_low"])

@@ -61,12 +61,12 @@ def decode_plain(
         # Only IPv4 without options or fragmentation, and IPv6 without extension headers; then 8 bytes of transport.
         if layer == IPV4 and at + 28 <= end and byte(data, at) == 0x45 and big16(data, at + 6) & 0x3FFF == 0:
             size, ip_id, dscp = big16(data, at + 2), big16(data, at + 4), byte(data, at + 1) >> 2
-            ttl, proto = byte(data, at + 8), byte(data, at + 9)
+            ttl, proto, ecn = byte(data, at + 8), byte(data, at + 9), byte(data, at + 1) & 3
             addresses = 0, big32(data, at + 12), 0, big32(data, at + 16)
             at, length = at + 20, size - 20
         elif layer == IPV6 and at + 48 <= end and byte(data, at) >> 4 == 6:
             size, ip_id, dscp = 40 + big16(data, at + 4), 0, big16(data, at) >> 6 & 63
-            ttl, proto = byte(data, at + 7), byte(data, at + 6)
+            ttl, proto, ecn = byte(data, at + 7), byte(data, at + 6), byte(data, at + 1) >> 4 & 3
             addresses = big64(data, at + 8), big64(data, at + 16), big64(data, at + 24), big64(data, at + 32)
             at, length = at + 40, size - 40
         else:
@@ -110,6 +110,7 @@ def decode_plain(
         packet["time_ns"], packet["size"], packet["acknowledgement"] = frame["time_ns"], size, acknowledgement
         packet["sequence"], packet["payload_bytes"], packet["ip_id"] = sequence, payload_bytes, ip_id
         packet["ttl"], packet["flags"] = ttl, flags | frame["flags"]
+        packet["ip_id_high"], packet["ecn"] = 0, ecn
         outcomes[row] = 0
         taken += 1
 

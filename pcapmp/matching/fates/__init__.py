@@ -14,4 +14,6 @@ departure on the ingress clock, and a fate for each stray.
 Two of these rest on a guess, so each has a check. A path that was down looks like a capture that was not running, and
 `silences` warns of that. Traffic that failed to match looks local, so `census` adds up each conversation's unmatched
 bytes, for `diagnosis` to judge.
+
+Last, `receipts` finds the lost segments that their receiver acknowledged, and `changes` what the path rewrote.
 """

@@ -11,6 +11,8 @@ from pcapmp.matching.clocks.floors import CHUNK_ROWS
 from pcapmp.matching.conversations import BOTH_SIDES, replies
 from pcapmp.matching.directions import may_oppose, reversed_conversations, with_unpaired
 from pcapmp.matching.fates.census import Census
+from pcapmp.matching.fates.changes import Changes, changes
+from pcapmp.matching.fates.receipts import sign_lost_segments
 from pcapmp.matching.fates.silences import Silences
 from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, opaque, take
 from pcapmp.matching.ordering import NO_FLOW, UNDECIDED, Rows, sort_by_time
@@ -44,6 +46,7 @@ class Outcome:
     local_packets: int
     census: Census
     warnings: list[Notice]
+    changes: Changes
 
 
 def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Workspace) -> Outcome:
@@ -75,6 +78,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     for start in range(0, len(strays.time_ns), CHUNK_ROWS):
         part = strays.part(start, start + CHUNK_ROWS)
         judge.rule(part, conversation[part.flow])
+    sign_lost_segments(ledger)
     doubts = [_DIRECTION_DOUBT] if synchroniser.correction.relative and may_oppose(table, reverse) else []
     return Outcome(
         pairs,
@@ -89,6 +93,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
         judge.local_packets,
         judge.census,
         [*synchroniser.correction.warnings, *doubts, *judge.silences.notices(len(pairs.time_ns))],
+        changes(ledger, coverage.flows, sign_of_flow < 0, synchroniser.correction),
     )
 
 

@@ -1,7 +1,8 @@
 """Finds each packet's partner in the other capture, in one pass and with little memory.
 
 In come two feeds of packets. Out goes the **ledger**: a row for each pair and for each stray, with the timestamps as
-the captures have them, and totals for each conversation.
+the captures have them, and totals for each conversation. Beside it, `headers` counts what the path rewrote, and
+`sequences` keeps the bytes of each TCP stream that got through.
 
 `stream` reads both feeds in step, and keeps only the packets that still wait for a partner. Each time it has read some
 more, it works through all that wait: the **block**. That is one **round** (`rounds`), and these are its steps:

@@ -5,12 +5,14 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.capture.records import SHORT_DIGEST
+from pcapmp.capture.records import SHORT_DIGEST, TCP_SEGMENT
 from pcapmp.matching.conversations import Conversations
-from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, take
+from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, is_tcp, take
 from pcapmp.matching.ordering import UNDECIDED, Rows
 from pcapmp.matching.pairing.block import Block
-from pcapmp.matching.traces import DUPLICATE
+from pcapmp.matching.pairing.headers import HeaderLog, Integers, headers_word, note_headers, note_mark
+from pcapmp.matching.pairing.sequences import StreamLog, note_segment
+from pcapmp.matching.traces import BARE_ACK, DUPLICATE, NO_SIGN
 from pcapmp.runtime.compiled import kernel
 from pcapmp.runtime.intrinsics import AHEAD, prefetch, unsigned
 from pcapmp.runtime.workspace import Workspace
@@ -58,6 +60,7 @@ class Ledger:
         self.conversations = Conversations()
         self.pairs = Log(workspace, strays=False, frames=frames)
         self.strays = Log(workspace, strays=True, frames=frames)
+        self.headers, self.sequences = HeaderLog(), StreamLog()
         self.inferred = 0  # matches among identical packets, which depend on which of those packets were lost
         self.pieces = (
             0  # pairs cut from a larger frame of the ingress capture, or merged into one of the egress capture
@@ -67,25 +70,34 @@ class Ledger:
         self.records_per_packet = np.ones(2, np.int64)  # for each side; more than 1 where a mirror copies them all
         self.examples: tuple[list[Records], list[Records]] = ([], [])  # of each side's strays, with all their fields
         self._overhead_bytes = overhead_bytes
+        self._notes = np.empty((3, 0, 4), np.int64)  # where a round writes its rows for those two logs
 
     def add_pairs(self, block: Block, partner: NDArray[np.int32], ready: Mask, done: Mask) -> None:
         """Records the pairs of which both packets are ready, and marks them as done."""
         conversations, room = self.conversations, self.pairs.room(len(partner) // 2)
         given = (block.packets, block.conversation, partner, ready)
-        self.pairs.count += _add_pairs(
-            given, done, room, conversations.table, conversations.twin_of_flow, self._overhead_bytes
-        )
+        if self._notes.shape[1] < len(room.time_ns):
+            self._notes = np.empty((3, 2 * len(room.time_ns), 4), np.int64)
+        earlier, marks, ranges = notes = self._notes[0], self._notes[1], self._notes[2]
+        tables = conversations.table, conversations.twin_of_flow
+        counts = _add_pairs(given, done, room, tables, notes, self._overhead_bytes)
+        self.pairs.count += counts[0]
+        self.headers.keep(earlier[: counts[1], :2], marks[: counts[2]])
+        self.sequences.keep_ranges(ranges[: counts[3]])
 
     def add_strays(self, packets: Records, copies: bool) -> None:
         rows, side = self.strays.extend(len(packets)), packets["flow"] & 1
         rows.time_ns[:], rows.flow[:] = packets["time_ns"], packets["flow"]
         rows.size[:] = packets["size"] + self._overhead_bytes
         rows.status["side"], rows.status["fate"] = side, DUPLICATE if copies else UNDECIDED
+        bare = is_tcp(packets) & (packets["payload_bytes"] == 0) & (packets["acknowledgement"] != 0)
+        rows.status["sign"] = np.where(bare, BARE_ACK, NO_SIGN)
         if len(rows.frames):
             rows.frames["ingress"] = packets["frame"] * (side == INGRESS)
             rows.frames["egress"] = packets["frame"] * (side == EGRESS)
         if not copies:
             self.short_strays += int(np.count_nonzero(packets["flags"] & SHORT_DIGEST))
+            self.sequences.keep_strays(packets, self.strays.count - len(packets))
 
     def give_up(self, packets: Records) -> None:
         """Records packets that waited for a partner in vain. It keeps the first few whole, to find out why."""
@@ -100,7 +112,7 @@ class Ledger:
         rows = self.strays.extend(len(pairs.time_ns))
         rows.time_ns[:] = pairs.time_ns if side == INGRESS else pairs.other_ns
         rows.size[:], rows.flow[:] = pairs.size, pairs.flow
-        rows.status["side"], rows.status["fate"] = side, fate
+        rows.status["side"], rows.status["fate"], rows.status["sign"] = side, fate, NO_SIGN
         if len(rows.frames):
             rows.frames[:] = pairs.frames
             rows.frames["egress" if side == INGRESS else "ingress"] = 0
@@ -111,12 +123,14 @@ def _add_pairs(
     given: tuple[Records, NDArray[np.int32], NDArray[np.int32], Mask],
     done: Mask,
     room: Rows,
-    conversations: Records,
-    twin_of_flow: NDArray[np.int32],
+    tables: tuple[Records, NDArray[np.int32]],
+    notes: tuple[Integers, Integers, Integers],
     overhead_bytes: int,
-) -> int:
+) -> tuple[int, int, int, int]:
+    """Write the pairs that are ready, and return how many rows went into `room` and into each of `notes`."""
     packets, conversation, partner, ready = given
-    count = 0
+    conversations, twin_of_flow = tables
+    count = earlier = marks = ranges = 0
     for row in range(len(packets)):
         if done[row] or partner[row] < 0 or packets[row]["flow"] & 1:
             continue
@@ -132,9 +146,16 @@ def _add_pairs(
         if len(room.frames):
             room.frames[place]["ingress"], room.frames[place]["egress"] = ingress["frame"], egress["frame"]
         count += 1
-        twin_of_flow[egress["flow"]] = ingress["flow"]
 
         gap_ns, totals = egress_ns - ingress_ns, conversations[unsigned(conversation[row])]
+        word = headers_word(ingress, egress)
+        if word != totals["headers"]:
+            earlier = note_headers(totals, word, notes[0], earlier)
+            twin_of_flow[egress["flow"]] = ingress["flow"]
+        if ingress["ecn"] != egress["ecn"]:
+            marks = note_mark(ingress, egress, notes[1], marks)
+        if ingress["flags"] & TCP_SEGMENT:
+            ranges = note_segment(totals, conversation[row], ingress, notes[2], ranges)
         totals["pairs"] += 1
         totals["ttl_votes"] += np.int64(ingress["ttl"] > egress["ttl"]) - np.int64(ingress["ttl"] < egress["ttl"])
         totals["gap_min_ns"] = min(totals["gap_min_ns"], gap_ns)
@@ -142,4 +163,4 @@ def _add_pairs(
         totals["gap_sum_ns"] += gap_ns
         totals["first_ns"] = min(totals["first_ns"], ingress_ns)
         totals["last_ns"] = max(totals["last_ns"], ingress_ns)
-    return count
+    return count, earlier, marks, ranges

@@ -156,7 +156,7 @@ def pair_fragments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) ->
     if not (fragment := is_fragment(packets)).any():
         return rows[:0]
     ends = (ledger.conversations.table[field][block.conversation[rows]] for field in ("src", "dst", "proto"))
-    datagram = mix(*ends, packets["ip_id"])
+    datagram = mix(*ends, packets["ip_id"], packets["ip_id_high"])
     side = sides(packets)
     shared = np.intersect1d(np.intersect1d(datagram[side == INGRESS], datagram[side == EGRESS]), datagram[fragment])
     if not (chosen := np.isin(datagram, shared)).any():
