@@ -10,7 +10,7 @@ block is skipped if a bound shows that none of its arrivals can beat the best va
 
 A bound for one lag also holds for every shorter one. So the lags are taken from the longest down, and each block keeps
 its lowest bound so far (its *ceiling*). Most blocks are then skipped for many lags without a look at D,
-which takes 40 % off the search for 10,000 flows.
+which takes 40 % off the search of a short row with many lags.
 
 To read D quickly, time is cut into equal *slots*, and an index holds how many departures precede each. All lags search
 one stretch before the next is begun, so that it stays in the processor's cache.
@@ -73,8 +73,33 @@ class _Tree(NamedTuple):
     blocks: Integers  # and those of their parts that must be looked at
 
 
+class _Row(NamedTuple):
+    """One row's part of A, of D and of the index."""
+
+    arrival_ns: Integers
+    arrived: Integers
+    departure_ns: Integers
+    departed: Integers
+    slots: NDArray[np.uint32]
+    slot_bits: int
+    zero_ns: int  # the first departure, from which the slots count
+    layout: np.void
+    peaks: _Index
+
+
+class _Stretch(NamedTuple):
+    """The arrivals that are being searched, and how closely. A block at *level* n holds 2 ** n arrivals."""
+
+    first: int  # arrival
+    top: int  # the level of the whole stretch
+    lowest: int  # the level to which this pass goes down
+
+
+_Lead = tuple[int, int]  # the best value so far, and the arrival that gave it (the *leader*)
+
+
 def deconvolve(curves: Cumulative, rows: Rows, lags_ns: Integers, workspace: Workspace) -> Integers:
-    """The estimate in bytes. `lags_ns` has an ascending line for each row, and no row is empty.
+    """Return the estimate in bytes. `lags_ns` has an ascending line for each row, and no row may be empty.
 
     A window gets credit only for serving its own packets. A counts from the start of the group, so the departures of
     a backlog from earlier windows cancel out, and D stops at the window's last packet.
@@ -87,9 +112,8 @@ def deconvolve(curves: Cumulative, rows: Rows, lags_ns: Integers, workspace: Wor
     )
     _build_index(curves, layout, index)
     longest_ns = curves.departure_ns[rows["stop"] - 1] - curves.arrival_ns[rows["start"]]
-    lags_ns = np.minimum(
-        lags_ns, longest_ns[:, None], order="C"
-    )  # a longer lag gives the same value, and could overflow
+    # A longer lag gives the same value, and could overflow.
+    lags_ns = np.minimum(lags_ns, longest_ns[:, None], order="C")
 
     threads = 1 if (rows["stop"] - rows["start"]).max(initial=0) < BATCH_PACKETS else workspace.threads
     values = np.zeros((threads, *lags_ns.shape), np.int64)
@@ -128,7 +152,7 @@ def _layout(curves: Cumulative, rows: Rows) -> NDArray[np.void]:
 
 @kernel
 def _build_index(curves: Cumulative, layout: NDArray[np.void], index: _Index) -> None:
-    """Fills the index, and each row's `grain_bytes`."""
+    """Fill the index, and each row's `grain_bytes`."""
     arrival_ns, departure_ns, arrived, departed = curves
     for r in range(len(layout)):
         row = layout[r]
@@ -165,7 +189,7 @@ def _build_index(curves: Cumulative, layout: NDArray[np.void], index: _Index) ->
 
 @subroutine
 def _enter_peak(peaks: Floats, block_start: int, block: int, peak: float) -> None:
-    """Enters the peak of one of the smallest blocks, also for the larger ones that hold it. They come in order."""
+    """Enter the peak of one of the smallest blocks, also for the larger ones that hold it. They come in order."""
     for size in range(_TREND_SIZES):
         larger = block >> 3 * size
         is_first = block == larger << 3 * size
@@ -190,80 +214,124 @@ def _search(
     values: Integers,
     tree: _Tree,
 ) -> None:
-    """Raises `values[thread]` to the best that this thread's stretches give. The threads take the stretches in turn.
+    """Raise `values[thread]` to the best that this thread's stretches give. The threads take the stretches in turn.
 
     A thread reads the others' values too, so that it can skip what they have beaten. Reading one late costs only time.
-
-    `leader` is the arrival that did best at the lag before. It is tried early, since it often does well again.
     """
     for r in range(len(layout)):
-        row = layout[r]
-        start, first, stop = row["start"], row["first_departure"], row["stop"]
-        arrival_ns, arrived = curves.arrival_ns[start:stop], curves.arrived[start:stop]
-        departure_ns, departed = curves.departure_ns[first:stop], curves.departed[first : stop + 1]
-        slots = index.slots[row["slot_start"] : row["slot_start"] + row["slot_count"]]
-        count, bits, zero_ns = stop - start, row["slot_bits"], departure_ns[0]
-        top = _STRETCH_BITS  # a block at level n holds 2 ** n arrivals
+        own = layout[r]
+        start, earliest, stop = own["start"], own["first_departure"], own["stop"]
+        row = _Row(
+            curves.arrival_ns[start:stop],
+            curves.arrived[start:stop],
+            curves.departure_ns[earliest:stop],
+            curves.departed[earliest : stop + 1],
+            index.slots[own["slot_start"] : own["slot_start"] + own["slot_count"]],
+            own["slot_bits"],
+            curves.departure_ns[earliest],
+            own,
+            index,
+        )
+        count, top = stop - start, _STRETCH_BITS
         while 1 << top >= 8 * count and top > 3:
             top -= 3
         # Two passes. The first tries only the last arrival of each stretch. That gives the second, which goes down to
         # single arrivals, good values to beat from the start, so that it can skip most blocks.
         for lowest in range(top if count > 1 << top else 0, -1, -top):
-            for stretch in range(thread << top, count, len(values) << top):
-                _clear(tree.ceilings, top, lowest, count - stretch)
-                leader, last_ns = unsigned(stretch), arrival_ns[min(stretch + (1 << top), count) - 1] - zero_ns
-                for lag in range(lags_ns.shape[1] - 1, -1, -1):
-                    lag_ns, best = lags_ns[r, lag], 0
-                    for each in range(len(values)):
-                        best = max(best, values[each, r, lag])
-                    if count > 1 << top:
-                        # In a long row each lag reads D at a distant place, and so from main memory. Fetching ahead
-                        # takes a third to two thirds off the search of one large row.
-                        prefetch(slots, (last_ns + lags_ns[r, max(lag - 2 * _LAGS_AHEAD, 0)] >> bits) + 1)
-                        prefetch(departed, _between(slots, last_ns + lags_ns[r, max(lag - _LAGS_AHEAD, 0)], bits)[0])
-                    level, parents, tree.parents[0] = top, int(tree.ceilings[1] > best), 0
-                    while level >= max(lowest, 3) and parents:
-                        blocks = _split(tree, parents, best)
-                        for place in range(blocks):
-                            block = unsigned(tree.blocks[place])
-                            begin = stretch + (tree.blocks[place] << level) - (1 << top)
-                            i, k = unsigned(begin), unsigned(min(begin + (1 << level), count) - 1)
-                            instant_ns = arrival_ns[k] + lag_ns
-                            low, high = _between(slots, instant_ns - zero_ns, bits)
-                            if high - low > _CROWDED_SLOT and departed[unsigned(high)] - arrived[i] > best:
-                                low = high = first_after(departure_ns, instant_ns, low, high)
-                            value = departed[unsigned(low)] - arrived[k]
-                            best, leader = max(best, value), k if value > best else leader
-                            ceiling = min(tree.ceilings[block], departed[unsigned(high)] - arrived[i])
-                            if level >= _TREND_BITS and ceiling > best:
-                                low, _ = _between(slots, arrival_ns[i] + lag_ns - zero_ns, bits)
-                                bound = _trend_bound(index, row, (begin, level), (low, high), lag_ns)
-                                ceiling = best if bound < best + row["grain_bytes"] else ceiling
-                            tree.ceilings[block] = ceiling
-                        _lower_parents(tree, parents)
-                        parents = _descend(tree, blocks, best)
-                        if level == top and parents:
-                            low, _ = _between(slots, arrival_ns[leader] + lag_ns - zero_ns, bits)
-                            best = max(best, departed[unsigned(low)] - arrived[leader])
-                        level -= 3
-                    if lowest == 0 and parents:  # what is left are blocks of eight, which split into single arrivals
-                        for place in range(_split(tree, parents, best)):
-                            i = unsigned(stretch + tree.blocks[place] - (1 << top))
-                            low, high = _between(slots, arrival_ns[i] + lag_ns - zero_ns, bits)
-                            ceiling = departed[unsigned(high)] - arrived[i]
-                            if ceiling > best:
-                                high = first_after(departure_ns, arrival_ns[i] + lag_ns, low, high)
-                                ceiling = departed[unsigned(high)] - arrived[i]
-                                best, leader = max(best, ceiling), i if ceiling > best else leader
-                            tree.ceilings[unsigned(tree.blocks[place])] = ceiling
-                        _lower_parents(tree, parents)
-                    if best > values[thread, r, lag]:
-                        values[thread, r, lag] = best
+            for first in range(thread << top, count, len(values) << top):
+                _search_stretch(row, _Stretch(first, top, lowest), tree, lags_ns[r], values[:, r], thread)
+
+
+@step
+def _search_stretch(
+    row: _Row, stretch: _Stretch, tree: _Tree, lags_ns: Integers, values: Integers, thread: int
+) -> None:
+    """Search one stretch at every lag, from the longest down. `values` has a line for each thread."""
+    count = len(row.arrival_ns)
+    _clear(tree.ceilings, stretch.top, stretch.lowest, count - stretch.first)
+    leader, last_ns = unsigned(stretch.first), row.arrival_ns[min(stretch.first + (1 << stretch.top), count) - 1]
+    for lag in range(len(lags_ns) - 1, -1, -1):
+        if lag + 1 < len(lags_ns) and lags_ns[lag] == lags_ns[lag + 1]:
+            values[thread, lag] = values[thread, lag + 1]
+            continue
+        best = 0
+        for each in range(len(values)):
+            best = max(best, values[each, lag])
+        if count > 1 << stretch.top:
+            # In a long row each lag reads D at a distant place, and so from main memory. Fetching ahead takes a third
+            # to two thirds off the search of one large row.
+            slot = (last_ns + lags_ns[max(lag - 2 * _LAGS_AHEAD, 0)] - row.zero_ns >> row.slot_bits) + 1
+            prefetch(row.slots, slot)
+            prefetch(row.departed, _between(row, last_ns + lags_ns[max(lag - _LAGS_AHEAD, 0)])[0])
+        best, leader = _search_lag(row, stretch, tree, lags_ns[lag], (best, leader))
+        if best > values[thread, lag]:
+            values[thread, lag] = best
+
+
+@step
+def _search_lag(row: _Row, stretch: _Stretch, tree: _Tree, lag_ns: int, lead: _Lead) -> _Lead:
+    """Go down the levels of a stretch, into the blocks that may still beat the lead, and return the new lead."""
+    level, parents, tree.parents[0] = stretch.top, int(tree.ceilings[1] > lead[0]), 0
+    while level >= max(stretch.lowest, 3) and parents:
+        blocks = _split(tree, parents, lead[0])
+        for place in range(blocks):
+            block = tree.blocks[place]
+            begin = stretch.first + (block << level) - (1 << stretch.top)
+            ceiling, lead = _bound_block(row, (begin, level), lag_ns, tree.ceilings[unsigned(block)], lead)
+            tree.ceilings[unsigned(block)] = ceiling
+        _lower_parents(tree, parents)
+        parents = _descend(tree, blocks, lead[0])
+        if level == stretch.top and parents:  # the arrival that did best at the lag before often does well again
+            best, leader = lead
+            low, _ = _between(row, row.arrival_ns[leader] + lag_ns)
+            lead = max(best, row.departed[unsigned(low)] - row.arrived[leader]), leader
+        level -= 3
+    if stretch.lowest == 0 and parents:  # what is left are blocks of eight, which split into single arrivals
+        for place in range(_split(tree, parents, lead[0])):
+            block = tree.blocks[place]
+            ceiling, lead = _try_arrival(row, unsigned(stretch.first + block - (1 << stretch.top)), lag_ns, lead)
+            tree.ceilings[unsigned(block)] = ceiling
+        _lower_parents(tree, parents)
+    return lead
+
+
+@step
+def _bound_block(row: _Row, block: tuple[int, int], lag_ns: int, ceiling: int, lead: _Lead) -> tuple[int, _Lead]:
+    """Return the new ceiling of a block, given by its first arrival and its level, and the new lead.
+
+    The read of D that bounds the block also gives a value that its last arrival reaches, so that may take the lead.
+    """
+    (begin, level), (best, leader) = block, lead
+    i, k = unsigned(begin), unsigned(min(begin + (1 << level), len(row.arrival_ns)) - 1)
+    instant_ns = row.arrival_ns[k] + lag_ns
+    low, high = _between(row, instant_ns)
+    if high - low > _CROWDED_SLOT and row.departed[unsigned(high)] - row.arrived[i] > best:
+        low = high = first_after(row.departure_ns, instant_ns, low, high)
+    value = row.departed[unsigned(low)] - row.arrived[k]
+    best, leader = max(best, value), k if value > best else leader
+    ceiling = min(ceiling, row.departed[unsigned(high)] - row.arrived[i])
+    if level >= _TREND_BITS and ceiling > best:
+        low, _ = _between(row, row.arrival_ns[i] + lag_ns)
+        if _trend_bound(row.peaks, row.layout, block, (low, high), lag_ns) < best + row.layout["grain_bytes"]:
+            ceiling = best
+    return ceiling, (best, leader)
+
+
+@step
+def _try_arrival(row: _Row, i: int, lag_ns: int, lead: _Lead) -> tuple[int, _Lead]:
+    """Return one arrival's ceiling, which is its exact value if it may beat the lead, and the new lead."""
+    (best, leader), instant_ns = lead, row.arrival_ns[i] + lag_ns
+    low, high = _between(row, instant_ns)
+    ceiling = row.departed[unsigned(high)] - row.arrived[i]
+    if ceiling > best:
+        ceiling = row.departed[unsigned(first_after(row.departure_ns, instant_ns, low, high))] - row.arrived[i]
+        best, leader = max(best, ceiling), i if ceiling > best else leader
+    return ceiling, (best, leader)
 
 
 @subroutine
 def _clear(ceilings: Integers, top: int, lowest: int, count: int) -> None:
-    """Begins a stretch of `count` arrivals or more. Its blocks have no bound yet, and any past its end are empty."""
+    """Begin a stretch of `count` arrivals or more. Its blocks have no bound yet, and any past its end are empty."""
     for block in range(8):  # the stretch stands as the only part of a block 0
         ceilings[block] = -LARGEST
     for level in range(top, lowest - 1, -3):
@@ -278,7 +346,7 @@ def _clear(ceilings: Integers, top: int, lowest: int, count: int) -> None:
 
 @step
 def _split(tree: _Tree, parents: int, best: int) -> int:
-    """Lists those parts of the parents that may beat `best`, and gives their number."""
+    """List those parts of the parents that may beat `best`, and return their number."""
     blocks = 0
     for place in range(parents):
         first = 8 * tree.parents[place]
@@ -290,7 +358,7 @@ def _split(tree: _Tree, parents: int, best: int) -> int:
 
 @step
 def _descend(tree: _Tree, blocks: int, best: int) -> int:
-    """Lists as parents those blocks that may still beat `best`, and gives their number."""
+    """List as parents those blocks that may still beat `best`, and return their number."""
     parents = 0
     for place in range(blocks):
         block = tree.parents[unsigned(parents)] = tree.blocks[place]
@@ -300,7 +368,7 @@ def _descend(tree: _Tree, blocks: int, best: int) -> int:
 
 @step
 def _lower_parents(tree: _Tree, parents: int) -> None:
-    """Lowers each parent's ceiling to the highest of its parts."""
+    """Lower each parent's ceiling to the highest of its parts."""
     for place in range(parents):
         parent, highest = tree.parents[place], -LARGEST
         for part in range(8):
@@ -309,17 +377,17 @@ def _lower_parents(tree: _Tree, parents: int) -> None:
 
 
 @step
-def _between(slots: NDArray[np.uint32], since_ns: int, bits: int) -> tuple[int, int]:
-    """The fewest and the most packets that can have left by that long after the first."""
-    slot = min(max((since_ns >> bits) + 1, 0), len(slots) - 2)
-    return signed(slots[unsigned(slot)]), signed(slots[unsigned(slot + 1)])
+def _between(row: _Row, instant_ns: int) -> tuple[int, int]:
+    """Return the fewest and the most packets that can have left by that instant."""
+    slot = min(max((instant_ns - row.zero_ns >> row.slot_bits) + 1, 0), len(row.slots) - 2)
+    return signed(row.slots[unsigned(slot)]), signed(row.slots[unsigned(slot + 1)])
 
 
 @step
 def _trend_bound(
     index: _Index, row: np.void, arrivals: tuple[int, int], departures: tuple[int, int], lag_ns: int
 ) -> float:
-    """An upper bound for a block of `arrivals`, which is given by its first arrival and its level.
+    """Return an upper bound for a block of `arrivals`, which is given by its first arrival and its level.
 
     `departures` are the fewest and the most packets that can have left, one lag after any arrival of the block.
     """

@@ -12,12 +12,15 @@ from pcapmp.options import EstimationOptions
 # Each lag costs a search of the trace and a stored segment of some 30 bytes, so these limits bound time and memory.
 DEFAULT_LAGS = 256  # enough for the staircase to look like a curve in a chart
 _FEWEST_LAGS = 16  # still about two for each factor of ten, from microseconds to minutes
-_DEFAULT_LAGS_IN_ALL = 1 << 22
+# With more than a thousand rows, the estimate would take longer than all the rest of an analysis. The rows then share
+# this many lags, and only a row with enough packets to pay for them gets more.
+_DEFAULT_LAGS_IN_ALL = 1 << 18
+_PACKETS_PER_LAG = 32
 _MOST_CHOSEN_LAGS_IN_ALL = 20_000_000
 
 
 def lags_per_row(options: EstimationOptions, row_count: int) -> int:
-    """How many lags each of `row_count` rows gets: fewer by default only beyond 16,384 rows."""
+    """Return how many lags each of `row_count` rows gets. By default, a row of many packets may get more."""
     if options.lags_ns is None:
         return min(max(_DEFAULT_LAGS_IN_ALL // max(row_count, 1), _FEWEST_LAGS), DEFAULT_LAGS)
     count = len(chosen_lags(options))
@@ -32,13 +35,28 @@ def lags_per_row(options: EstimationOptions, row_count: int) -> int:
 
 
 def chosen_lags(options: EstimationOptions) -> Integers:
-    """The user's lags, up to the horizon."""
+    """Return the user's lags, up to the horizon."""
     lags_ns = np.array(options.lags_ns, np.int64)
     return lags_ns if options.horizon_ns is None else lags_ns[lags_ns <= options.horizon_ns]
 
 
 def default_lags(curves: Cumulative, rows: Rows, figures: Figures, count: int, horizon_ns: int | None) -> Integers:
-    """For each row `count` ascending lags, some of which may repeat.
+    """Return a line of ascending lags for each row, some of which may repeat.
+
+    A row gets `count` lags, or twice, four times or more as many if it has the packets for them.
+    """
+    doublings = np.log2(np.maximum(figures["packets"] / (_PACKETS_PER_LAG * count), 1)).astype(np.int64)
+    counts = np.minimum(count << doublings, DEFAULT_LAGS)
+    lags_ns = np.empty((len(rows), counts.max(initial=count)), np.int64)
+    for own in set(counts.tolist()):
+        which = counts == own
+        spread_ns = _spread(curves, rows[which], figures[which], own, horizon_ns)
+        lags_ns[which, :own], lags_ns[which, own:] = spread_ns, spread_ns[:, -1:]
+    return lags_ns
+
+
+def _spread(curves: Cumulative, rows: Rows, figures: Figures, count: int, horizon_ns: int | None) -> Integers:
+    """Return `count` lags for each row.
 
     The estimate is zero below the smallest delay, so the lags start there. A quarter of them are evenly spaced over
     the longest backlogged period, where the curve shows the path and not merely the traffic. The rest grow

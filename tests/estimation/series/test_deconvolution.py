@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcapmp.errors import InputError
-from pcapmp.estimation.series import cumulative, deconvolution
+from pcapmp.estimation.series import cumulative, deconvolution, lags
 from pcapmp.runtime.workspace import Workspace
 from pcapmp.simulation import Delay, Link, OnOff, Shaper, simulate
 from tests.support.traces import (
@@ -45,6 +45,16 @@ def test_default_lags_run_from_the_smallest_delay_to_the_length_of_the_trace():
     assert (lags_ns[0], lags_ns[-1]) == (found.row["delay_min_ns"], packets.departure_ns[-1] - packets.arrival_ns[0])
     assert values[-1] == packets.size.sum()
     assert Estimated(packets, horizon_ns=30 * MS).segments("estimate")[0][-1] == 30 * MS
+
+
+def test_among_many_rows_only_those_with_many_packets_get_many_lags(monkeypatch):
+    monkeypatch.setattr(lags, "_DEFAULT_LAGS_IN_ALL", 3 * 20)
+    traces = [random_trace(seed, count) for seed, count in enumerate((300, 3000, 12_000))]
+    found = Estimated(*traces)
+    for row, (packets, most) in enumerate(zip(traces, (20, 80, 256), strict=True)):
+        lags_ns, values, _ = found.segments("estimate", row)
+        assert 0.8 * most <= len(lags_ns) <= most and values[-1] == packets.size.sum()
+        assert values[::5].tolist() == slow_estimate(packets, lags_ns[::5])
 
 
 def test_given_lags_are_kept_however_long_and_leave_the_guarantee_alone():
