@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
 from pcapmp.api.arguments import CURVE_ARGUMENTS, AnalysisArguments, stage_options
 from pcapmp.capture.containers.sources import Part, find_parts
 from pcapmp.errors import InputError, Notice
@@ -32,30 +36,43 @@ class Annotation:
 def annotate(
     ingress: StrPath,
     egress: StrPath | None = None,
-    *,
+    *further: StrPath,
     output: StrPath,
     late_ns: Quantity | None = None,
     only: bool = False,
     **arguments: Unpack[AnalysisArguments],
 ) -> Annotation:
-    """Writes the ingress capture as pcapng, with each packet's delay, or `lost`, as its comment.
+    """Write the ingress capture as pcapng, with each packet's delay, or `lost`, as its comment.
 
     A packet that took longer than `late_ns` is marked `late`. With `only`, just the lost and the late are written.
-    The file appears whole or not at all.
+    With captures at `further` points of the path, a comment also gives each hop's delay, or the hop that lost the
+    packet. The file appears whole or not at all.
     """
+    if further and egress is None:
+        raise TypeError("annotate takes further captures only after an egress")
     if unused := [name for name in arguments if name in CURVE_ARGUMENTS]:
         raise TypeError(f"annotate derives no curves, so it takes no {unused[0]!r}")
     options, _ = stage_options(arguments)
     limit_ns = None if late_ns is None else quantity("--late", late_ns, parse_duration)
     spill_dir = arguments.get("spill_dir")
     workspace = Workspace(None if spill_dir is None else Path(spill_dir), arguments.get("progress"))
-    _check_output(output, [os.fspath(source) for source in (ingress, egress) if source is not None])
+    _check_output(output, [os.fspath(source) for source in (ingress, egress, *further) if source is not None])
     with protecting_inputs(), contextlib.ExitStack() as stack:
         parts = _rereadable(ingress)
         file = stack.enter_context(stack.enter_context(atomic_file(output)).open("wb"))
-        matched = match(ingress, egress, options, workspace, frames=True)
+        if further and egress is not None:
+            from pcapmp.points.journeys import match_along
+
+            matched, journeys = match_along((ingress, egress, *further), options, workspace)
+        else:
+            matched, journeys = match(ingress, egress, options, workspace, frames=True), None
         comments = Comments(matched, one_file=egress is None, late_ns=limit_ns, only=only, workspace=workspace)
-        frames = write_commented(parts, comments.of_frames, file, workspace.progress)
+
+        def of_frames(numbers: NDArray[np.int64]) -> pa.Array:
+            own = comments.of_frames(numbers)
+            return journeys.extend(own, numbers) if journeys else own
+
+        frames = write_commented(parts, of_frames, file, workspace.progress)
     warnings = list(matched.warnings)
     if comments.lost_elsewhere:
         warnings.append(
@@ -69,7 +86,7 @@ def annotate(
 
 
 def _rereadable(ingress: StrPath) -> list[Part]:
-    """The files of the ingress capture, which is read once to match it and once to copy it."""
+    """Return the files of the ingress capture, which is read once to match it and once to copy it."""
     path = Path(ingress)
     if os.fspath(ingress) == "-" or (os.path.exists(path) and not (path.is_file() or path.is_dir())):  # noqa: PTH110
         raise InputError(f"{ingress}: annotate reads the ingress capture twice, so it cannot be a pipe; save it first")

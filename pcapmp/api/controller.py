@@ -74,7 +74,7 @@ class Controller:
 
     @property
     def held(self) -> tuple[str, ...]:
-        """The names of the flows, in the order in which they were admitted."""
+        """Return the names of the flows, in the order in which they were admitted."""
         with self._lock:
             return tuple(self._held)
 

@@ -49,7 +49,7 @@ class Decoder:
 
     @property
     def payload_limit(self) -> int:
-        """The largest `digest_bytes` that suits the packets of this pass.
+        """Return the largest `digest_bytes` that suits the packets of this pass.
 
         Comparing packets by their headers alone makes many look alike, so that is done only if most are cut there.
         """
@@ -57,7 +57,7 @@ class Decoder:
         return HEADERS_CUT if mostly_cut else int(self._state["payload_limit"])
 
     def packets(self, container: Container, frames: NDArray[Any]) -> NDArray[Any]:
-        """The packets of a batch, which must not be empty."""
+        """Return the packets of a batch, which must not be empty."""
         data, state, tally = container.window.data[: container.window.end], self._state, self.tally
         packets, outcomes = np.empty(len(frames), PACKET), self._outcomes[: len(frames)]
         notes = self._decode(data, frames, container.link_types, packets, outcomes)
@@ -123,7 +123,7 @@ def _place(
     packets: NDArray[Any],
     states: NDArray[Any],
 ) -> int:
-    """From `row` on, gives each packet its interface and frame number, and widens the span of time.
+    """Give each packet from `row` on its interface and frame number, and widen the span of time.
 
     `earlier` frames came before this batch. Stops at an unknown interface.
     """

@@ -18,17 +18,17 @@ _ALL_BITS = (1 << 64) - 1
 
 
 def expand_keys(names: Iterable[str]) -> tuple[str, ...]:
-    """The names with `flow` spelt out, each once."""
+    """Return the names with `flow` spelt out, each once."""
     return tuple(dict.fromkeys(key for name in names for key in (_FLOW_KEYS if name == "flow" else (name,))))
 
 
 def is_key(name: str) -> bool:
-    """Whether it is built in. Raises `InputError` for an address with an impossible prefix."""
+    """Say whether a key is built in. Raise `InputError` for an address with an impossible prefix."""
     return name in KEY_NAMES or _prefix(name) is not None
 
 
 def key_columns(flows: NDArray[Any], names: Iterable[str]) -> dict[str, pa.Array]:
-    """One value for each row of records.FLOW: text for addresses, else int32; null where a flow has none."""
+    """Return one value for each row of records.FLOW: text for addresses, else int32; null where a flow has none."""
     return {name: _column(flows, name) for name in names}
 
 
@@ -50,13 +50,13 @@ def _column(flows: NDArray[Any], name: str) -> pa.Array:
 
 
 def nullable(values: NDArray[Any], valid: NDArray[np.bool_]) -> pa.Array:
-    """An Arrow array of contiguous numbers. `pa.array` would import pandas, if installed, which takes long."""
+    """Wrap contiguous numbers as an Arrow array. `pa.array` would import pandas, if installed, which takes long."""
     buffers = [pa.py_buffer(np.packbits(valid, bitorder="little")), pa.py_buffer(values)]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
 def _addresses(flows: NDArray[Any], side: str, prefix: int | None) -> pa.Array:
-    """Each distinct address is written out once."""
+    """Return the flows' addresses at one end as text. Each distinct address is written out only once."""
     high, low = flows[f"{side}_high"], flows[f"{side}_low"]
     bits = np.where(flows["ethertype"] == IPV4, 32, np.where(flows["ethertype"] == IPV6, 128, 48))
     if prefix is not None:

@@ -72,7 +72,7 @@ class Capture:
 
     @property
     def payload_limit(self) -> int:
-        """The fewest bytes of payload that the snap length has left of a packet, up to DIGEST_BYTES.
+        """Return the fewest bytes of payload that the snap length has left of a packet, up to DIGEST_BYTES.
 
         Two captures give equal digests only if both are read with the lesser of their limits as `digest_bytes`.
         The limit is judged from the head at first, and falls if `batches` meets a packet that keeps less.
@@ -83,32 +83,32 @@ class Capture:
 
     @property
     def flows(self) -> NDArray[Any]:
-        """The records.FLOW of each flow seen so far."""
+        """Return the records.FLOW of each flow seen so far."""
         return self._decoder.flows.rows[: self._decoder.flows.count]
 
     @property
     def interfaces(self) -> list[Interface]:
-        """The interfaces on which a packet was seen so far."""
+        """Return the interfaces on which a packet was seen so far."""
         return self._decoder.interfaces.seen
 
     @property
     def resolution_ns(self) -> int:
-        """The coarsest step of the timestamps in the present pass, which may be far coarser than the file's unit."""
+        """Return the coarsest step of the timestamps in the present pass. The file's unit may be far finer."""
         return self._decoder.checks.ticks.resolution_ns
 
     @property
     def sessions(self) -> list[str]:
-        """The names of the mirror sessions and VNIs among a sample of the present pass."""
+        """Return the names of the mirror sessions and VNIs among a sample of the present pass."""
         return [session_name(session) for session in sorted(self._decoder.checks.mirrors.sessions)]
 
     @property
     def sessions_overlap(self) -> bool:
-        """Whether several mirror sessions or VNIs see the same packets."""
+        """Say whether several mirror sessions or VNIs see the same packets."""
         return self._decoder.checks.mirrors.overlapping
 
     @property
     def stamps(self) -> list[str]:
-        """The values of `timestamps`, besides "capture", whose stamps were found in a sample of the present pass."""
+        """Return the values of `timestamps`, besides "capture", that a sample of the present pass offers."""
         return sorted(self._decoder.checks.stamps.found)
 
     @property
@@ -123,26 +123,26 @@ class Capture:
 
     @property
     def formats(self) -> list[str]:
-        """The format of each file, such as "pcapng, gzip"."""
+        """Return the format of each file, such as "pcapng, gzip"."""
         return [part.format for part in self._parts]
 
     @property
     def tally(self) -> Tally:
-        """The counts of the present pass."""
+        """Return the counts of the present pass."""
         return self._decoder.tally
 
     @property
     def skipped(self) -> dict[str, int]:
-        """The records of the present pass that gave no packet, by reason."""
+        """Return the records of the present pass that gave no packet, by reason."""
         return dict(self.tally.skipped)
 
     @property
     def warnings(self) -> list[Notice]:
-        """Complete once `batches` has ended."""
+        """Return the capture's warnings, which are complete once `batches` has ended."""
         return self._set_warnings + self.tally.warnings(self.name) + self._decoder.checks.warnings(self.name)
 
     def separate_sessions(self) -> None:
-        """From the next pass on, each mirror session or VNI counts as an interface."""
+        """Count each mirror session or VNI as an interface, from the next pass on."""
         self._decoder.sessions_apart, self._decoder.interfaces = True, Interfaces()
 
     def forget_flows(self) -> None:
@@ -150,7 +150,7 @@ class Capture:
         self._decoder.flows = FlowTable()
 
     def head(self, digest_bytes: int) -> NDArray[Any]:
-        """A copy of the first packets. It can be had again, even from a pipe, until `batches` is called."""
+        """Return a copy of the first packets. It can be had again, even from a pipe, until `batches` is called."""
         pieces, count = [np.empty(0, PACKET)], 0
         with contextlib.closing(self._start(digest_bytes, _HEAD_BYTES)) as batches:
             for batch in batches:
@@ -163,7 +163,7 @@ class Capture:
         return np.concatenate(pieces, dtype=PACKET)
 
     def batches(self, digest_bytes: int) -> Batches:
-        """Every packet from the first, in the files' order. No batch is empty."""
+        """Yield every packet from the first, in the files' order. No batch is empty."""
         batches = self._start(digest_bytes, None)
         if pipe := self._parts[0].pipe:
             pipe.keeping = False

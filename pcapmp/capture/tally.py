@@ -38,7 +38,7 @@ class Tally:
             self.last_ns = time_ns if self.last_ns is None else max(self.last_ns, time_ns)
 
     def warnings(self, name: str) -> list[Notice]:
-        """A warning for each kind of finding. `name` is the capture's."""
+        """Return a warning for each kind of finding. `name` is the capture's."""
         found = []
         if self.truncations:
             found.append(Notice("truncated", f"{_first_of(self.truncations)}. The packets before that are used."))

@@ -22,18 +22,18 @@ def print_json(value: Any) -> None:
 
 
 def print_warnings(warnings: Iterable[Notice]) -> None:
-    """One line each."""
+    """Print a line for each warning on standard error."""
     for warning in warnings:
         print(f"warning ({warning.code}): {printable(warning.message)}", file=sys.stderr)
 
 
 def print_paragraph(text: str) -> None:
-    """Wrapped between words, so that an option's name stays whole."""
+    """Print text wrapped between words, so that an option's name stays whole."""
     print(textwrap.fill(printable(text), _TEXT_WIDTH, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Aligned columns that are never cut or wrapped, with figures to the right."""
+    """Print aligned columns that are never cut or wrapped, with figures to the right."""
     from rich.cells import cell_len
 
     lines = [list(header), *([printable(str(cell)) for cell in row] for row in rows)]
@@ -47,14 +47,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def print_records(records: Sequence[Mapping[str, object]]) -> None:
-    """A table whose headings are the keys, which all the records share. It prints nothing for no records."""
+    """Print a table whose headings are the keys that the records share, or nothing for no records."""
     if records:
         print_table(list(records[0]), [list(record.values()) for record in records])
 
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Progress | None]:
-    """A bar that vanishes when done; None unless standard error is a terminal."""
+    """Yield a bar that vanishes when done, or None unless standard error is a terminal."""
     if not sys.stderr.isatty():
         yield None
         return

@@ -29,12 +29,6 @@ def tune() -> None:
     # long for each one that it wants again, so ordinary pages are quicker there.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     _keep_freed_memory()
-    try:
-        Path.home()
-    except RuntimeError:
-        # A container's user may have neither HOME nor a passwd entry, and Altair cannot even be imported then. Nothing
-        # can be read or written below the null device, so libraries behave as for a home that is closed to them.
-        os.environ["HOME"] = os.devnull
 
 
 def _keep_freed_memory() -> None:

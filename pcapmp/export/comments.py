@@ -31,7 +31,7 @@ class Comments:
     """Each frame's outcome, by frame number. It takes 13 bytes a frame; the text is made batch by batch."""
 
     def __init__(self, matched: Matched, one_file: bool, late_ns: int | None, only: bool, workspace: Workspace) -> None:
-        """With `one_file`, the capture holds both points, so each matched packet has two frames in it."""
+        """Note each frame's outcome. With `one_file`, the capture holds both points, and so a packet has two frames."""
         pairs, strays = matched.traces.frames, matched.unmatched.frames
         assert pairs is not None and strays is not None
         self.lost = self.late = 0  # among the frames given so far
@@ -59,7 +59,7 @@ class Comments:
         self.lost_elsewhere = 0 if one_file else int(np.count_nonzero(elsewhere))
 
     def of_frames(self, numbers: NDArray[np.int64]) -> pa.Array:
-        """The comment of each of these frames: empty for none, and null for a frame that is not to be written."""
+        """Return the comments of these frames: empty for none, and null for a frame that is not to be written."""
         known = np.where(numbers < len(self._outcome), numbers, 0)
         outcome, delay_ns = self._outcome[known], self._delay_ns[known]
         lost, through = outcome == _LOST, outcome == _MATCHED

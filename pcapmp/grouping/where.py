@@ -25,7 +25,7 @@ _BARE_ADDRESS = re.compile(rf"""(?<![\w'.:/])"?({_ADDRESS})"?(?![\w'.:/%])""", r
 
 
 def where_keys(where: str) -> list[str]:
-    """The keys that a condition names."""
+    """Return the keys that a condition names."""
     import polars as pl
 
     # A subquery could read any file, and `validate` takes its condition from a stored result.
@@ -36,7 +36,7 @@ def where_keys(where: str) -> list[str]:
 
 
 def satisfied(where: str, flow_count: int, columns: Columns) -> NDArray[np.bool_]:
-    """Which flows meet the condition. One whose key is null does not."""
+    """Say which flows meet the condition. One whose key is null does not."""
     import polars as pl
 
     names = where_keys(where)
@@ -75,12 +75,12 @@ def _correction(where: str, reason: str, right: str) -> InputError:
 
 
 def _option(condition: str) -> str:
-    """As it is typed in a shell."""
+    """Return the option with this condition as it is typed in a shell."""
     return '--where "' + condition.replace('"', '\\"') + '"'
 
 
 def _is_filter(text: str) -> bool:
-    """Whether tcpdump's syntax reads it. A single word does not count, as it may be a key of the user's own."""
+    """Say whether tcpdump's syntax reads it. A single word does not count, as it may be a key of the user's own."""
     try:
         parse_filter(text)
     except InputError:

@@ -21,7 +21,7 @@ _SILENCE_SECONDS = 120  # before a web server is given up. aiohttp's own limit, 
 
 
 def resolve(location: str) -> tuple[Any, str]:
-    """The fsspec file system that holds a path or URL, and the path within it."""
+    """Return the fsspec file system that holds a path or URL, and the path within it."""
     require_extra("batch", "fsspec")
     import fsspec
 
@@ -74,7 +74,7 @@ class StoredFile:
 
 
 def list_files(location: str) -> list[StoredFile]:
-    """The one file that a location names, or the files of the folder or glob that it names. Never empty."""
+    """Return the file that a location names, or the files of its folder or glob. There is at least one."""
     file_system, path = resolve(location)
     with storage_errors(location, "read it"):
         entry = _entry(file_system, path)
@@ -93,7 +93,7 @@ def list_files(location: str) -> list[StoredFile]:
 
 
 def open_seekable(location: str) -> io.RawIOBase:
-    """One file, to be read in any order, as Parquet is."""
+    """Open one file to be read in any order, as Parquet is."""
     file_system, path = resolve(location)
     with storage_errors(location, "read it"):
         file = file_system.open(path)
@@ -103,7 +103,7 @@ def open_seekable(location: str) -> io.RawIOBase:
 
 
 def _entry(file_system: Any, path: str) -> dict[str, Any] | None:
-    """What the storage knows of a file or folder; None if the path is a glob.
+    """Return what the storage knows of a file or folder, or None if the path is a glob.
 
     This asks `info`, because `isfile` and `exists` answer "no" to a refused connection or wrong credentials too.
     """
@@ -136,7 +136,7 @@ def _web_options(location: str) -> dict[str, Any]:
 
 
 def _real(error: BaseException) -> BaseException:
-    """fsspec reports every failed web request as a missing file, and chains what really happened."""
+    """Return the true cause of a failed web request, which fsspec reports as a missing file."""
     is_wrapper = isinstance(error, FileNotFoundError) and is_web(str(error))
     return error.__cause__ if is_wrapper and error.__cause__ else error
 

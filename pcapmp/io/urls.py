@@ -17,12 +17,12 @@ _URL_IN_TEXT = re.compile(r"[A-Za-z][\w+.-]+://[^\s'\"<>]+")
 
 
 def is_url(location: object) -> bool:
-    """Whether it names a scheme, as `s3://bucket/key` does."""
+    """Say whether a location starts with a scheme, as `s3://bucket/key` does."""
     return isinstance(location, str) and _SCHEME.match(location) is not None
 
 
 def is_web(location: str) -> bool:
-    """Whether a web server holds it."""
+    """Say whether a location is on a web server."""
     return location.lower().startswith(("http://", "https://"))
 
 
@@ -37,12 +37,12 @@ def local_path(location: str) -> str | None:
 
 
 def without_query(location: str) -> str:
-    """The location up to its query. A local path stays as it is."""
+    """Return the location up to its query. A local path stays as it is."""
     return _OTHER_QUERY.sub("", _WEB_QUERY.sub(r"\1", location)) if is_url(location) else location
 
 
 def shown(location: str) -> str:
-    """The location as messages and stored results give it: without a password, and without a query.
+    """Return the location as messages and stored results give it: without a password, and without a query.
 
     The whole query goes, because each provider has its own name for the signature in a presigned URL.
     """
@@ -52,10 +52,10 @@ def shown(location: str) -> str:
 
 
 def without_secrets(message: str) -> str:
-    """A library's message, with each URL in it as `shown` gives it."""
+    """Return a library's message, with each URL in it as `shown` gives it."""
     return _URL_IN_TEXT.sub(lambda url: shown(url[0]), message)
 
 
 def name_of(source: str | os.PathLike[str]) -> str:
-    """A path or URL as `shown` gives it, and as valid text whatever bytes a file's name has."""
+    """Return a path or URL as `shown` gives it, and as valid text whatever bytes a file's name has."""
     return os.fsencode(shown(os.fspath(source))).decode(errors="backslashreplace")

@@ -24,7 +24,7 @@ class Provenance:
     fingerprint: str | None = None  # of the inputs and options, by which a batch knows an unchanged pair
 
     def to_json(self) -> dict[str, Any]:
-        """As the files' metadata holds it."""
+        """Return the provenance as the files' metadata holds it."""
         return dataclasses.asdict(self)
 
     @classmethod

@@ -3,10 +3,8 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pcapmp
-from pcapmp.cli import process
 from pcapmp.runtime.kernel_cache import _roots
 from tests.support.samples import analyzed, pair
 
@@ -24,7 +22,7 @@ sys.modules.update(dict.fromkeys(["fcntl", "pwd", "grp", "resource", "termios"])
 real, sys.platform = sys.platform, "win32"
 import pcapmp.io.files
 sys.platform = real
-pcapmp.io.files.sys = type("sys", (), {"platform": "win32"})
+pcapmp.io.files.sys = pcapmp.io.locks.sys = type("sys", (), {"platform": "win32"})
 
 from pcapmp.cli.main import main
 main()
@@ -40,11 +38,3 @@ def test_a_result_is_replaced_without_unix_calls_or_a_home(tmp_path):
     assert done.returncode == 0, done.stderr
     assert pcapmp.load(tmp_path / "result").aggregates == analyzed("shaper").aggregates
     assert [entry.name for entry in tmp_path.iterdir()] == ["result"]
-
-
-def test_libraries_find_a_home_where_the_user_has_none(monkeypatch):
-    monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
-    monkeypatch.setattr("gc.set_threshold", lambda _: None)
-    process.tune()
-    assert Path.home() == Path(os.devnull)

@@ -14,7 +14,7 @@ from pcapmp.capture.reader import Capture
 from pcapmp.cli.main import run
 from pcapmp.export import pcapng as writer
 from tests.matching.scenes import MS, merged, numbered, records
-from tests.support import captures, office
+from tests.support import captures, office, routes
 from tests.support.captures import EPOCH_NS, ethernet, pcap, pcapng, tcp
 from tests.support.samples import ROOT, SAMPLES
 
@@ -172,6 +172,16 @@ def test_what_is_refused_writes_nothing(words, cause, tmp_path, monkeypatch, cap
     assert cause in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["in.pcapng", "out.pcap", "set"]
     assert (tmp_path / "set/in.pcapng").read_bytes() == pcapng(BEFORE[:50])
+
+
+def test_with_more_points_a_comment_names_the_hop(tmp_path):
+    traffic = routes.bursts(3e6) + [each for each in routes.steady(8e3, 5, 161, 100) if each.time_ns > routes.S]
+    points = routes.along(traffic, routes.queue(10e6), routes.firewall(161))
+    files = list(map(str, routes.write(tmp_path, points)))
+    assert run(["annotate", *files, "-o", str(tmp_path / "notes.pcapng")]) == 0
+    comments = [comment for *_, (comment,) in read(tmp_path / "notes.pcapng")]
+    assert comments.count("lost; dropped at hop 2") == len(points[1]) - len(points[2]) > 0
+    assert sum("; by hop " in comment for comment in comments) == len(points[2])
 
 
 def with_fcs(kind):

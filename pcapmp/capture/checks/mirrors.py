@@ -23,7 +23,7 @@ _LISTED = 3
 
 
 def session_name(session: int) -> str:
-    """Such as vni:42, erspan:1@192.0.2.1 with its sender (of IPv6, 32 bits), or metamako:7/2 for a device's port."""
+    """Name a session as vni:42, erspan:1@192.0.2.1 (32 bits of its sender) or metamako:7/2 (device and port)."""
     kind, number, sender = session >> 56, session >> 32 & 0xFFFFFF, ipaddress.IPv4Address(session & 0xFFFFFFFF)
     if kind == METAMAKO_SESSION:
         return f"{_KINDS[kind]}:{number >> 8}/{number & 255}"
@@ -87,12 +87,12 @@ class Mirrors:
 
 
 def _runs(numbers: NDArray[np.int64]) -> list[NDArray[np.int64]]:
-    """The numbers counted on past 2³², and split wherever the count was restarted."""
+    """Return the numbers counted on past 2³², and split wherever the count was restarted."""
     steps = np.diff(numbers).astype(np.int32)
     unwrapped = numbers[0] + np.concatenate([[0], np.cumsum(steps, dtype=np.int64)])
     return np.split(unwrapped, 1 + np.flatnonzero((steps < -_REORDERING) | (steps > _LONGEST_GAP)))
 
 
 def _holes(numbers: NDArray[np.int64]) -> int:
-    """How many numbers between the least and the greatest do not occur."""
+    """Return how many numbers between the least and the greatest do not occur."""
     return int((np.diff(np.sort(numbers)) - 1).clip(min=0).sum())

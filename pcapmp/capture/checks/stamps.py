@@ -127,12 +127,12 @@ class Stamps:
 
 
 def _nearest(value: NDArray[np.int64], target: Any, period: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Each value, moved by whole periods to lie nearest to its target."""
+    """Return each value, moved by whole periods to lie nearest to its target."""
     return np.asarray(value + (target - value + period // 2) // period * period)
 
 
 def _trailers(data: Bytes, frames: NDArray[Any], packets: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The time and the tap's port in each frame's Metamako trailer. They fill the trailer's last 12 bytes."""
+    """Return the time and the tap's port in each frame's Metamako trailer. They fill the trailer's last 12 bytes."""
     time_ns, ports = np.full(len(frames), _ABSENT), np.zeros(len(frames), np.int64)
     # A trailer lies beyond the IP packet. Other packets seldom state a length, so the trailer counts as part of them.
     packet_bytes = np.where(packets["ttl"] > 0, packets["size"], 0)

@@ -86,7 +86,7 @@ class Ticks:
 
 
 def _common_step_ns(steps_ns: NDArray[np.int64]) -> int:
-    """The coarse tick of which nearly all these steps are multiples, or 0."""
+    """Return the coarse tick of which nearly all these steps are multiples, or 0."""
     if not (steps_ns % SECOND_NS).any():  # a short capture has too few steps of a second for the test below
         return SECOND_NS
     ordered_ns = np.sort(steps_ns)
@@ -100,7 +100,7 @@ def _common_step_ns(steps_ns: NDArray[np.int64]) -> int:
 
 
 def _frozen_packets(time_ns: NDArray[np.int64]) -> int:
-    """The length of the longest run of one time that shows a frozen clock, or 0."""
+    """Return the length of the longest run of one time that shows a frozen clock, or 0."""
     starts = np.flatnonzero(np.diff(time_ns, prepend=time_ns[0] - 1))
     if len(starts) == 1:
         return len(time_ns)

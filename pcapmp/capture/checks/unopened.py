@@ -39,14 +39,14 @@ class Unopened:
 
     @property
     def shares(self) -> dict[str, float]:
-        """The commonest, each with its share of the sampled packets."""
+        """Return the commonest kinds of unopened tunnel, each with its share of the sampled packets."""
         commonest = self._counts.most_common(_LISTED)
         return {what: count / self._sampled for what, count in commonest if count >= _LEAST_SHARE * self._sampled}
 
     def sample(
         self, data: Bytes, frames: NDArray[Any], packets: NDArray[Any], flows: NDArray[Any], rows: NDArray[np.intp]
     ) -> None:
-        """`rows` are the frames that gave a packet."""
+        """Count the unopened tunnels in a batch. `rows` are the frames that gave a packet."""
         rows = rows[:: len(rows) // _SAMPLE_FRAMES + 1]
         self._sampled += len(rows)
         flows = flows[packets["flow"][rows]]
@@ -75,7 +75,7 @@ def _describe(ethertype: int, proto: int, src_port: int, dst_port: int, *, holds
 
 
 def _holds_ip(data: Bytes, frames: NDArray[Any], size: NDArray[np.uint32]) -> NDArray[np.bool_]:
-    """Whether each packet seems to hold an inner IP packet.
+    """Say whether each packet seems to hold an inner IP packet.
 
     The sign is an IP header that states a length shorter than the packet's own `size`, and that length ends exactly at
     the end of the frame, or four bytes earlier to leave room for an FCS.

@@ -34,7 +34,7 @@ _HARMLESS_BYTES = 1 << 30
 
 
 def decompressed(stored: Peekable) -> tuple[Stream, list[str]]:
-    """The plain bytes, and the names of the compressions undone, the outermost first."""
+    """Return the plain bytes, and the names of the compressions undone, the outermost first."""
     stream = stored
     names: list[str] = []
     while name := _compression(stream.magic):
@@ -100,7 +100,7 @@ class _Gzip:
 
 
 def _decompressor(name: str) -> tuple[Any, tuple[type[Exception], ...]]:
-    """A decompressor for one member, and what it raises on damaged data."""
+    """Return a decompressor for one member, and what it raises on damaged data."""
     if name == "gzip":
         return _Gzip(), (zlib.error, _zlib.error)
     try:  # both modules are optional parts of Python

@@ -63,10 +63,10 @@ class Container(ABC):
 
 
 def damage(position: int, fault: str) -> DamageError:
-    """The error for a record that cannot be right."""
+    """Return the error for a record that cannot be right."""
     return DamageError(f"damaged at byte {position:,}: {fault}")
 
 
 def oversized(length: int) -> str:
-    """The fault of a record beyond the limit."""
+    """Return the fault of a record beyond the limit."""
     return f"a record claims {length:,} bytes, and the limit is {LARGEST_RECORD_BYTES:,}"

@@ -23,7 +23,7 @@ class Interface:
     fcs_bytes: int = 0  # the frame check sequence that ends each frame, if the file declares one
 
     def answers_to(self, text: str) -> bool:
-        """Whether a user who types this means this interface."""
+        """Say whether a user who types this text means this interface."""
         number = self.position if self.index is None else self.index
         return bool(text) and text in (self.name, self.description, str(number))
 
@@ -43,7 +43,7 @@ class Interfaces:
         self._sessions: dict[str, int] = {}
 
     def declare(self, interface: Interface) -> int:
-        """The value of FRAME["source"] for its packets. Each file of a rotated set declares the same ones again."""
+        """Return FRAME["source"] for an interface's packets. Each file of a rotated set declares the same again."""
         if interface not in self._known:
             self._known[interface] = len(self.declared) << 32
             self.declared.append(interface)
@@ -51,7 +51,7 @@ class Interfaces:
         return self._known[interface]
 
     def index_of_session(self, name: str) -> int:
-        """The index under which a mirror session counts as an interface."""
+        """Return the index under which a mirror session counts as an interface."""
         return self._sessions.setdefault(name, _FIRST_SESSION + len(self._sessions))
 
     def add(self, source: int) -> None:

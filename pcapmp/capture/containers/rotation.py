@@ -45,7 +45,7 @@ def holes(spans: Sequence[Span], empty: Sequence[str]) -> Iterator[str]:
 
 
 def _numbers(one: str, other: str) -> tuple[int, int]:
-    """The first numbers in which two names differ. `tcpdump -C` gives its first file none."""
+    """Return the first numbers in which two names differ. `tcpdump -C` gives its first file none."""
     digits = (re.findall(r"[0-9]+", re.sub(r"\.(bz2|lz4)$", "", name)) for name in (one, other))
     pairs = ((int(first), int(second)) for first, second in itertools.zip_longest(*digits, fillvalue="0"))
     return next(((first, second) for first, second in pairs if first != second), (0, 0))

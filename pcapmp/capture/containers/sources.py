@@ -75,7 +75,7 @@ class Part:
 
     @contextlib.contextmanager
     def opened(self, interfaces: Interfaces, window_bytes: int | None = None) -> Iterator[Container]:
-        """The file's reader, at its start."""
+        """Yield the file's reader, at its start."""
         with contextlib.ExitStack() as stack:
             if self.pipe:
                 self.pipe.rewind()
@@ -107,7 +107,7 @@ class Part:
 
 
 def find_parts(source: str) -> tuple[list[Part], list[Notice]]:
-    """The files that `source` names, in order of their first packets, and warnings on those left out."""
+    """Return the files that `source` names, in order of their first packets, and warnings on those left out."""
     if "\0" in source or not source:
         raise InputError(f"{name_of(source)!r} is not a file name")
     if os.path.isdir(source):  # noqa: PTH112 (Path.is_dir raises on names that are too long)
@@ -130,7 +130,7 @@ def _is_file(path: str) -> bool:
 
 
 def _rotated_set(source: str, found: Mapping[str, Part | None]) -> tuple[list[Part], list[Notice]]:
-    """The captures among what a folder or a glob holds, given by name. None stands for a device or the like."""
+    """Return the captures among what a folder or a glob holds, given by name. None stands for a device or the like."""
     parts: list[Part] = []
     strangers: list[str] = []
     for path in sorted(found, key=_natural_order):
@@ -154,7 +154,7 @@ def _natural_order(path: str) -> list[tuple[int, str]]:
 
 
 def _first_time_ns(part: Part) -> int | None:
-    """The time of a file's first packet: 0 if it has none, and None if the file is no capture."""
+    """Return the time of a file's first packet: 0 if it has none, and None if the file is no capture."""
     with part.blamed(), contextlib.suppress(NotACaptureError), part.opened(Interfaces(), _PROBE_BYTES) as container:
         for frames in container.frames(np.empty(64, FRAME)):
             if len(times_ns := frames["time_ns"][frames["time_fault"] == 0]):

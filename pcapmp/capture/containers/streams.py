@@ -66,6 +66,6 @@ class Peekable:
 
 
 def read(stream: Stream, size: int) -> bytes:
-    """Up to `size` bytes, and none only at the end."""
+    """Return up to `size` bytes, and none only at the end of the stream."""
     target = memoryview(bytearray(size))
     return bytes(target[: stream.readinto(target)])

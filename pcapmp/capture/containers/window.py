@@ -20,7 +20,7 @@ class Window:
 
     @property
     def position(self) -> int:
-        """The offset of `at` in the stream."""
+        """Return the offset of `at` in the stream."""
         return self._passed + self.at
 
     @property
@@ -39,7 +39,7 @@ class Window:
         return self.available >= count
 
     def peek(self, count: int) -> bytes:
-        """The next bytes, fewer at the end of the stream."""
+        """Return the next bytes, fewer at the end of the stream."""
         self.need(count)
         return self.data[self.at : min(self.at + count, self.end)].tobytes()
 

@@ -52,7 +52,10 @@ def carrier(data: Bytes, cursor: Record, flow: Record, note: Record, layer: int)
 
 @step
 def is_frame(data: Bytes, at: int, end: int) -> bool:
-    """Whether an Ethernet frame starts at `at`, and not an IP packet. MPLS and GTP-U carry either, and do not say."""
+    """Say whether an Ethernet frame starts at `at`, and not an IP packet.
+
+    MPLS and GTP-U carry either, and do not say.
+    """
     # Nearly every IPv4 header starts with 0x45. A MAC address that starts so would be a multicast address that nobody
     # uses, so that byte rules out a frame.
     if at + 14 > end or byte(data, at) == 0x45:
@@ -114,7 +117,7 @@ def _ppp(data: Bytes, cursor: Record) -> int:
 
 @step
 def _arista(data: Bytes, cursor: Record, flow: Record, note: Record) -> int:
-    """A subtype, a version, 32 or 16 bits of seconds, and 32 bits of nanoseconds."""
+    """Pass Arista's timestamp: a subtype, a version, 32 or 16 bits of seconds, and 32 bits of nanoseconds."""
     at = cursor["at"]
     if at + 4 > cursor["end"] or big16(data, at) != _ARISTA_TIMESTAMP:
         flow["ethertype"] = _ARISTA

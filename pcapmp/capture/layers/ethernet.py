@@ -28,7 +28,7 @@ _LONGEST_SWITCH_TAG_BYTES = 8  # Marvell's and Realtek's; Qualcomm's has 2, and 
 
 @step
 def ethernet(data: Bytes, cursor: Record, flow: Record) -> int:
-    """Like every step of decoding, this moves the cursor past a header and gives the next layer."""
+    """Move the cursor past an Ethernet header, and return the next layer."""
     at = cursor["at"]
     if at + 14 > cursor["end"]:
         return CUT
@@ -63,7 +63,7 @@ def is_vlan(ethertype: int) -> bool:
 
 @step
 def announces_packet(data: Bytes, at: int, end: int, wire_end: int) -> bool:
-    """Whether an EtherType at `at` names IP or ARP, and such a packet follows that ends by `wire_end`.
+    """Say whether an EtherType at `at` names IP or ARP, and such a packet follows that ends by `wire_end`.
 
     This is how a frame is recognised where no header says that one begins. VLAN tags may come first.
     """
@@ -81,7 +81,7 @@ def announces_packet(data: Bytes, at: int, end: int, wire_end: int) -> bool:
 
 @step
 def _switch_tag_bytes(data: Bytes, cursor: Record, at: int) -> int:
-    """The length of the tag that a switch chip has put before the EtherType, or 0.
+    """Return the length of the tag that a switch chip has put before the EtherType, or 0.
 
     The chip in a small router tags each frame on its way to or from the CPU (Linux calls this DSA). Each maker has a
     tag of its own, and most have no EtherType to be known by. So the tag is found by the packet that follows it.

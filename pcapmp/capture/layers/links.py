@@ -115,7 +115,7 @@ def unwrap(data: Bytes, frames: NDArray[Any], notes: NDArray[Any]) -> int:
 
 @step
 def _simple(data: Bytes, frame: Record, link: int) -> int:
-    """The link types whose header is a fixed few bytes, or none."""
+    """Pass a link header that is a fixed few bytes, or none."""
     # `at < 0` below is False. Given the constant, numba would compile `wlan` a second time for that value.
     at, layer = signed(frame["start"]), UNKNOWN_LINK
     if link == _RAW or link == _DLT_RAW or link == _OPENBSD_RAW or link == _IPV4 or link == _IPV6:
@@ -163,7 +163,7 @@ def _simple(data: Bytes, frame: Record, link: int) -> int:
 
 @step
 def _hdlc(data: Bytes, frame: Record) -> int:
-    """Serial links carry PPP or Cisco's HDLC, whatever their link type says. Cisco's starts with 0x0F or 0x8F."""
+    """Pass PPP or Cisco's HDLC, which starts with 0x0F or 0x8F. A serial link may carry either, whatever its type."""
     at = frame["start"]
     if at + 4 > frame["end"]:
         return CUT
@@ -175,7 +175,7 @@ def _hdlc(data: Bytes, frame: Record) -> int:
 
 @step
 def _inner_link(data: Bytes, frame: Record) -> int:
-    """PKTAP and PPI put a header before a frame of another link type. Gives that type."""
+    """Pass a PKTAP or PPI header, and return the link type of the frame that follows it."""
     at = frame["start"]
     if at + 12 > frame["end"]:
         return CUT
@@ -195,7 +195,7 @@ def _inner_link(data: Bytes, frame: Record) -> int:
 
 @step
 def _cooked(data: Bytes, frame: Record, second_version: bool) -> int:
-    """Linux's "cooked" header, which `tcpdump -i any` writes in place of each link's own."""
+    """Pass Linux's "cooked" header, which `tcpdump -i any` writes in place of each link's own."""
     at = frame["start"]
     if at + (20 if second_version else 16) > frame["end"]:
         return CUT
@@ -218,7 +218,7 @@ def _cooked(data: Bytes, frame: Record, second_version: bool) -> int:
 
 @step
 def _switch_port(data: Bytes, frame: Record, link: int) -> int:
-    """The link between a switch chip and its CPU. A tag says which way each frame went, and through which port."""
+    """Pass the tag between a switch chip and its CPU, which gives each frame's direction and port."""
     start = frame["start"]
     after_type = start + (22 if link == _MARVELL_WITH_ETHERTYPE else 18)
     if after_type > frame["end"]:
@@ -250,7 +250,7 @@ def _ethertype_or_llc(value: int) -> int:
 
 @step
 def _nflog(data: Bytes, frame: Record, note: Record) -> int:
-    """A list of attributes. Their headers are in the host's byte order, and their values in the network's."""
+    """Pass NFLOG's attributes. Their headers are in the host's byte order, and their values in the network's."""
     at, index = frame["start"] + 4, -1
     while at + 8 <= frame["end"]:
         if frame["big_endian"]:

@@ -54,7 +54,7 @@ def is_tunnel_port(src_port: int, dst_port: int) -> bool:
 
 @step
 def may_be_tunnel(data: Bytes, cursor: Record, proto: int) -> bool:
-    """Whether the protocol, or the UDP port, is that of a tunnel. The cursor stands after the IP headers."""
+    """Say whether the protocol, or the UDP port, is that of a tunnel. The cursor stands after the IP headers."""
     at = cursor["at"]
     if proto == _UDP:
         return at + 8 <= cursor["end"] and is_tunnel_port(big16(data, at), big16(data, at + 2))
@@ -85,7 +85,7 @@ def tunnel(data: Bytes, cursor: Record, flow: Record, note: Record) -> int:
 
 @step
 def _udp(data: Bytes, cursor: Record, flow: Record, note: Record, at: int) -> int:
-    """NAT can put any flow on a tunnel's port, so the header must look right too. Eight bytes of it are captured."""
+    """Open a UDP tunnel if its header looks right, since NAT can put any flow on its port. 8 bytes are captured."""
     port, flags, layer, length = big16(data, at - 6), byte(data, at), CLOSED, 8
     if port == _TZSP and big32(data, at) & 0xFFFEFFFF == 0x01000001:  # version 1, a packet sent or received, Ethernet
         return _tzsp(data, cursor, flow, note, at + 4)
@@ -112,7 +112,7 @@ def _udp(data: Bytes, cursor: Record, flow: Record, note: Record, at: int) -> in
 
 @step
 def _labelled(data: Bytes, at: int, end: int) -> int:
-    """MPLS, if a stack of labels starts at `at` and a packet or a frame follows it."""
+    """Return MPLS if a stack of labels starts at `at` and a packet or a frame follows it, or else CLOSED."""
     for label in range(at, min(at + 4 * _MOST_LABELS, end - 4), 4):
         if byte(data, label + 2) & 1:  # the last label
             first = byte(data, label + 4)
@@ -141,7 +141,7 @@ def _gtp(data: Bytes, cursor: Record, at: int) -> int:
 
 @step
 def _tzsp(data: Bytes, cursor: Record, flow: Record, note: Record, at: int) -> int:
-    """MikroTik's mirror. A list of tags comes before the frame; all but padding and the end have a length."""
+    """Pass the tags that MikroTik's mirror puts before the frame. All but padding and the end have a length."""
     while at + 2 <= cursor["end"]:
         kind = byte(data, at)
         if kind == _TZSP_END:
@@ -228,7 +228,7 @@ def restore_tag(cursor: Record, flow: Record, layer: int) -> None:
 
 @step
 def _note_mirror(note: Record, flow: Record, kind: int, number: int, sequence: int) -> None:
-    """`flow` still describes the outer packet, whose source is the device that mirrors."""
+    """Note a mirror's session and count. `flow` is still the outer packet's, whose source is the mirror."""
     if note["session"] == 0:
         note["session"] = kind << 56 | number << 32 | signed(flow["src_low"]) & 0xFFFFFFFF
         note["sequenced"], note["sequence"] = sequence >= 0, sequence

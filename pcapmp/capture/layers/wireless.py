@@ -12,7 +12,7 @@ _TO_DS, _FROM_DS, _MORE_FRAGMENTS, _RETRY, _PROTECTED, _HAS_HT_CONTROL = 1, 2, 4
 
 @step
 def radiotap(data: Bytes, frame: Record) -> int:
-    """Of radiotap's many fields, only the flags matter: they say whether the frame has an FCS, and padding."""
+    """Pass a radiotap header. Only its flags matter: they say whether the frame has an FCS, and padding."""
     start = frame["start"]
     if start + 8 > frame["end"] or start + little16(data, start + 2) > frame["end"]:
         return CUT
@@ -76,7 +76,7 @@ def wlan(data: Bytes, frame: Record, padded: bool) -> int:
 
 @step
 def _mesh_addresses(data: Bytes, at: int, end: int) -> int:
-    """How many addresses the 802.11s mesh control field at `at` holds (0 to 2), or -1 if there is no such field.
+    """Return how many addresses the 802.11s mesh control field at `at` holds (0 to 2), or -1 if there is no such field.
 
     A bit of the QoS field announces it, but outside a mesh that bit means something else, and early meshes did not set
     it. So the field is known by its first byte, which is that count, and by the SNAP header that follows it.

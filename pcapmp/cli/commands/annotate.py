@@ -23,6 +23,10 @@ def command(
         str, typer.Argument(metavar="INGRESS", help="The capture before the path: a file, glob or folder.")
     ],
     egress: Egress = None,
+    further: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[FURTHER]...", help="Captures at further points, in the order of the path."),
+    ] = None,
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="FILE", help="The pcapng file to write.")
     ] = "annotated.pcapng",
@@ -39,7 +43,7 @@ def command(
     from pcapmp.api.annotation import annotate
 
     with progress_bar() as arguments["progress"]:
-        done = annotate(ingress, egress, output=output, late_ns=late, only=only, **arguments)
+        done = annotate(ingress, egress, *(further or ()), output=output, late_ns=late, only=only, **arguments)
     print_warnings(done.warnings)
     if as_json:
         print_json(dataclasses.asdict(done))
