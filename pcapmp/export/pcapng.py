@@ -128,7 +128,7 @@ def _padded(size_bytes: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _word_at(data: Bytes, at: NDArray[np.int64], order: str) -> NDArray[np.int64]:
-    return data[at[:, None] + np.arange(4)].view(order + "u4")[:, 0].astype(np.int64)
+    return np.asarray(data[at[:, None] + np.arange(4)].view(order + "u4")[:, 0], np.int64)
 
 
 def _find_options(data: Bytes, frames: NDArray[Any], pieces: NDArray[Any], order: str) -> None:

@@ -56,13 +56,16 @@ def check_replaceable(target: Path, shown: object) -> None:
             raise InputError(f"{shown}: would replace the input {inputs[identity]}; choose another output")
 
 
-def check_same_kind(target: Path, written: Path, shown: object) -> None:
-    """Refuse to put a file of another kind, such as a report, in the place of a capture or of a result's table."""
-    if (kind := kind_of_measurement(target)) and kind != kind_of_measurement(written):
+def check_same_kind(target: Path, written: Path | None, shown: object) -> None:
+    """Refuse to put a file of another kind, such as a report, in the place of a capture or of a result's table.
+
+    `written` is the new file, or None for one that will hold no measurement.
+    """
+    if (kind := _kind(target)) and (written is None or kind != _kind(written)):
         raise InputError(f"{shown}: is {kind}, which this would destroy; choose another name")
 
 
-def kind_of_measurement(path: Path) -> str | None:
+def _kind(path: Path) -> str | None:
     """Say what a file holds if that is a capture or a table, or return None for any other file."""
     with contextlib.suppress(OSError), path.open("rb") as file:
         start = file.read(4)

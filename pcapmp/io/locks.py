@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from pcapmp.errors import InputError
+from pcapmp.io.guard import check_same_kind
 
 if sys.platform != "win32":
     import fcntl
@@ -50,6 +51,7 @@ def turn_at(file: Path) -> Iterator[None]:
     """
     import sqlite3
 
+    check_same_kind(file, None, file)  # first, so that no lock is left in a result's folder
     lock = file.with_name(f".{file.name[:50]}.lock")
     with contextlib.ExitStack() as stack:
         try:

@@ -84,6 +84,17 @@ def load(folder: StrPath, *, check_packets: bool = False) -> ResultTables:
     return _despite_writers(location, lambda: _load(_folder_of(location), check_packets))
 
 
+def load_table(folder: StrPath, name: str) -> pa.Table | None:
+    """Read one table of a result and leave the others unread. Return None if the result has no such table."""
+    location = local_path(os.fspath(folder)) or os.fspath(folder)
+
+    def read() -> pa.Table | None:
+        listed = _StoredFile(_folder_of(location), "aggregates", False).names
+        return _StoredFile(_folder_of(location), name, True).read() if name in listed else None
+
+    return _despite_writers(location, read)
+
+
 def files_listed_by(file: Path | BinaryIO) -> list[str]:
     """Return the tables of the result that a file belongs to, or none if pcapmp did not write it."""
     try:

@@ -180,3 +180,9 @@ def test_a_folders_name_need_not_be_utf_8(result, tmp_path):
     result.save(folder)
     pcapmp.load(folder).export(folder.with_suffix(".csv"))
     assert pcapmp.load(folder).packets == result.packets
+
+
+def test_one_table_can_be_read_alone(result, saved):
+    (saved / "curves.parquet").unlink()
+    assert store.load_table(saved, "flows").to_pylist() == result.details["flows"].to_pylist()
+    assert store.load_table(saved, "changes") is None
