@@ -1,5 +1,6 @@
 """The hops that a path is made of. They only hold settings: `engine` and `network` run them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -240,3 +241,14 @@ def every_hop(hops: Sequence[Element]) -> Iterator[Element]:
         yield hop._plain()
         for route in hop.routes if isinstance(hop, Parallel) else ():
             yield from every_hop(route)
+
+
+def capacity_bps(hops: Sequence[Element]) -> float:
+    """Return the rate of the slowest hop, with routes side by side added up. It is infinite if no hop has a rate."""
+    rates_bps = [math.inf]
+    for hop in (each._plain() for each in hops):
+        if isinstance(hop, Parallel):
+            rates_bps.append(sum(map(capacity_bps, hop.routes)))
+        elif isinstance(hop, Queue | Policer) and hop.rate_bps:
+            rates_bps.append(hop.rate_bps)
+    return min(rates_bps)

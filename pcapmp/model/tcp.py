@@ -2,6 +2,9 @@
 
 A flow's packets stay in order on every path. So when one is acknowledged, each earlier one that was not has been lost,
 as selective acknowledgements would show, and its bytes are simply sent again. The way back has a constant delay.
+
+Stacks differ, so there are two kinds of sender. The usual one behaves as Linux does. A **pure** one, like ns-3.37's,
+follows the cubic curve even where Reno would grow faster, and stays in slow start until its round trip has doubled.
 """
 
 import math
@@ -11,7 +14,7 @@ from pcapmp.runtime.compiled import step, subroutine
 
 # `sent` counts segments, and `settled` those known to be delivered or lost. A window is in segments too.
 SENDER = record(
-    "flow dscp segment_bytes unsent_bytes sent sent_bytes settled settled_bytes "
+    "flow dscp pure segment_bytes unsent_bytes sent sent_bytes settled settled_bytes "
     "held recover_at round_end round_samples timer_set",
     "stop_ns return_ns ns_per_byte free_ns most_window window threshold peak_window reno_window epoch_ns plateau_ns "
     "least_rtt_ns round_rtt_ns rtt_ns rtt_spread_ns backoff deadline_ns",
@@ -21,6 +24,7 @@ SMALLEST_SEGMENT_BYTES = 60
 _BETA, _CUBIC_PER_S3 = 0.7, 0.4  # the window after a loss, and the scale of its regrowth (RFC 9438, 4.6 and 5.1)
 _RENO_GAIN = 3 * (1 - _BETA) / (1 + _BETA)  # segments per round trip that match Reno's mean rate (section 4.3)
 _LEAST_WINDOW = 2.0
+_FIRST_GROWTH = 0.05  # in each round trip, at least, until the first loss has shown where the limit is
 # HyStart leaves slow start once the first samples of a round show a queue. These are the values of Linux's tcp_cubic.c.
 _HYSTART_WINDOW, _HYSTART_SAMPLES, _HYSTART_SHARE, _HYSTART_RISE_NS = 16, 8, 1 / 8, (4e6, 16e6)
 _FIRST_TIMEOUT_NS, _LEAST_TIMEOUT_NS = 1e9, 200e6  # RFC 6298, and Linux's floor
@@ -92,6 +96,8 @@ def _measure(sender: Record, number: int, rtt_ns: float) -> None:
     sender["round_rtt_ns"] = min(sender["round_rtt_ns"], rtt_ns)
     if _HYSTART_WINDOW <= sender["window"] < sender["threshold"] and sender["round_samples"] > _HYSTART_SAMPLES:
         rise_ns = min(max(sender["least_rtt_ns"] * _HYSTART_SHARE, _HYSTART_RISE_NS[0]), _HYSTART_RISE_NS[1])
+        if sender["pure"]:
+            rise_ns = max(sender["least_rtt_ns"], rise_ns)
         if sender["round_rtt_ns"] > sender["least_rtt_ns"] + rise_ns:
             sender["threshold"] = sender["window"]
 
@@ -114,7 +120,10 @@ def _grow(sender: Record, delivered: int, now_ns: float) -> None:
         sender["epoch_ns"], sender["reno_window"] = now_ns, window
         sender["plateau_ns"] = now_ns + 1e9 * ((sender["peak_window"] - window) / _CUBIC_PER_S3) ** (1 / 3)
     past_s = (now_ns + sender["least_rtt_ns"] - sender["plateau_ns"]) / 1e9
-    sender["reno_window"] += _RENO_GAIN * delivered / window
+    if not sender["pure"]:
+        sender["reno_window"] += _RENO_GAIN * delivered / window
     target = max(sender["peak_window"] + _CUBIC_PER_S3 * past_s * past_s * past_s, sender["reno_window"])
     growth = min(max(target - window, 0.0) / window, 0.5)
+    if sender["recover_at"] == 0:
+        growth = max(growth, _FIRST_GROWTH)
     sender["window"] = min(window + growth * delivered, max(sender["most_window"], _LEAST_WINDOW))

@@ -8,6 +8,7 @@ The **demand** is what the senders wanted to send, as opposed to what this path 
 For TCP it is each **transfer**: its start and its bytes, or the time for which it ran. The model's own TCP then decides
 when the packets go. The **load** is one direction's demand in that form, ready to run.
 
-A prediction is run several times, and the model is also run unchanged, where the answer is known. `ranges` makes the
-range of each figure from the spread of those runs and from the error of that one.
+`outcome` takes these steps in order. First comes a **rehearsal** on the unchanged model, where the answer is known. The
+prediction is then run several times. `ranges` makes each figure's range from the spread of those runs and from the
+rehearsal's error, and `doubts` words the warnings.
 """
