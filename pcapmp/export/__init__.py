@@ -9,5 +9,6 @@ In come a result's tables, and out goes one file, whole or not at all.
   convex service curves and concave arrival curves, so each conversion rounds to the safe side: less service, and more
   traffic.
 - `nancy` writes the stored curves for Nancy, a library of network calculus that takes curves of any shape.
+- `tc` writes a shell script that builds the fitted path on a Linux interface, for a lab.
 - `comments` and `pcapng` write a capture again, with each packet's fate as its comment.
 """

@@ -16,7 +16,8 @@ from pcapmp.io.spreadsheet import as_text
 from pcapmp.results.schema import FORMAT_VERSION, PACKETS
 from pcapmp.results.tables import ResultTables, plain
 
-FORMATS = ("csv", "json", "saihu", "nancy")
+FORMATS = ("csv", "json", "saihu", "nancy", "tc")
+_SUFFIXES = {".saihu.json": "saihu", ".nancy.json": "nancy", ".json": "json", ".csv": "csv", ".sh": "tc"}
 _BATCH_ROWS = 1 << 16
 
 
@@ -30,6 +31,10 @@ def export(tables: ResultTables, path: StrPath, format: str | None = None, table
             _write_csv(_parts(tables, table or "aggregates"), written)
         elif format == "json":
             _write_json(tables, [table] if table else ["aggregates", "curves"], written)
+        elif format == "tc":
+            from pcapmp.export.tc import script  # loads the model, which the other formats need not wait for
+
+            written.write_text(script(tables), encoding="utf-8", newline="\n")
         elif format == "nancy":
             write_curves(tables, written)
         else:
@@ -38,10 +43,9 @@ def export(tables: ResultTables, path: StrPath, format: str | None = None, table
 
 def _format(path: StrPath, format: str | None) -> str:
     if format is None:
-        name = Path(path).name.lower()
-        format = next((tool for tool in ("saihu", "nancy") if name.endswith(f".{tool}.json")), Path(name).suffix[1:])
-        if format not in FORMATS:
-            raise InputError(f"{path}: name a .csv, .json, .saihu.json or .nancy.json file, or give --format")
+        format = next((each for end, each in _SUFFIXES.items() if Path(path).name.lower().endswith(end)), None)
+        if format is None:
+            raise InputError(f"{path}: give --format, or a name that ends in one of {', '.join(_SUFFIXES)}")
     if format.lower() not in FORMATS:
         raise InputError(f"there is no format {format!r}: wanted one of {', '.join(FORMATS)}")
     return format.lower()

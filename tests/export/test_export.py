@@ -141,6 +141,7 @@ def test_saihu_gets_the_worst_window_and_says_what_it_cannot_hold(tmp_path, capl
         ("out.txt", {}, "--format"),
         ("out.txt", {"format": "xml"}, "no format 'xml'"),
         ("out.txt", {"format": "csv", "table": "packets"}, "has aggregates, curves"),
+        ("out.sh", {}, "model"),
         ("out.txt", {"format": "saihu"}, "no aggregate"),
     ],
 )

@@ -12,6 +12,7 @@ EXAMPLES = (
     "pcapmp export pcapmp-results --table curves -o curves.csv",
     "pcapmp export pcapmp-results --format saihu -o network.json",
     "pcapmp export pcapmp-results -o curves.nancy.json",
+    "pcapmp export pcapmp-results --format tc -o path.sh",
 )
 
 
@@ -20,7 +21,7 @@ def command(
     output: Annotated[str, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")],
     format: Annotated[
         str | None,
-        typer.Option("--format", metavar="FORMAT", help="csv, json, saihu or nancy (default: by the suffix)."),
+        typer.Option("--format", metavar="FORMAT", help="csv, json, saihu, nancy or tc (default: by the suffix)."),
     ] = None,
     table: Annotated[
         str | None,
@@ -31,7 +32,7 @@ def command(
         ),
     ] = None,
 ) -> None:
-    """Write a result as CSV, as JSON, or for the network calculus tools Saihu and Nancy."""
+    """Write a result as CSV, as JSON, for the tools Saihu and Nancy, or as a tc script that builds the path."""
     from pcapmp.api.result import load
 
     load(result).export(output, format, table=table)
