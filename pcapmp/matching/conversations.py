@@ -18,16 +18,16 @@ from pcapmp.matching.identity import (
     Records,
     concatenate,
     is_tcp,
-    mix,
     opaque,
     sides,
     take,
 )
 from pcapmp.matching.kinds import Kinds, number_kinds
 from pcapmp.matching.marks import numbers_term
-from pcapmp.runtime.compiled import kernel
-from pcapmp.runtime.intrinsics import unsigned
+from pcapmp.runtime.compiled import kernel, step
+from pcapmp.runtime.intrinsics import AHEAD, prefetch, signed, unsigned
 from pcapmp.runtime.lookup import GROWTH, lookup_table
+from pcapmp.runtime.words import Record, mix
 
 NEVER = 1 << 62  # later than any timestamp, with room to add a delay
 
@@ -83,8 +83,10 @@ _RULE = np.dtype(
 
 
 def names(flows: Records) -> Keys:
-    """A hash of each flow's addresses, ports and protocol."""
-    return mix(_host(flows, "src"), _host(flows, "dst"), flows["src_port"], flows["dst_port"], flows["proto"])
+    """Return a hash of each flow's addresses, ports and protocol."""
+    found = np.empty(len(flows), np.uint64)
+    _fill_names(flows, found)
+    return found
 
 
 class Conversations:
@@ -101,7 +103,7 @@ class Conversations:
         self._flow_counts = [0, 0]
 
     def add(self, side: int, flows: Records) -> None:
-        """Takes note of the new rows in one capture's flow table."""
+        """Take note of the new rows in one capture's flow table."""
         known, count = self._flow_counts[side], len(self.table)
         if len(flows) <= known:
             return
@@ -112,26 +114,21 @@ class Conversations:
             self._storage, self._rules = (lookup_table(GROWTH * total, each) for each in (CONVERSATION, _RULE))
             opaque(self._storage)[:count], opaque(self._rules)[:count] = opaque(self.table), opaque(rules)[:count]
         self.table = self._storage[:total]
-        self._rules["root"][count:total], self._rules["ip_id_mask"][count:total] = np.arange(count, total), 0xFFFFFFFF
-        opaque(self.table)[own[own >= count]] = opaque(_describe(take(flows[known:], own >= count)))
-        self.table["sides"][own] |= 1 << side
+        _enter(flows[known:], own, 2 * known + side, self.table, self._rules)
 
         if 2 * len(flows) > len(self._own_of_flow):
             self._own_of_flow = np.concatenate([self._own_of_flow, np.zeros(2 * len(flows), np.int32)])
             self.twin_of_flow = np.concatenate([self.twin_of_flow, np.full(2 * len(flows), -1, np.int32)])
-        added = 2 * np.arange(known, len(flows)) + side
-        self._own_of_flow[added] = own
-        if side == INGRESS:
-            self.table["flow"][own] = added
+        self._own_of_flow[2 * known + side : 2 * len(flows) : 2] = own
 
     def identify(self, packets: Records) -> tuple[NDArray[np.int32], Keys]:
-        """Each packet's conversation, and the key under which it is looked for in the other capture."""
+        """Return each packet's conversation, and the key under which it is looked for in the other capture."""
         conversation, keys = np.empty(len(packets), np.int32), np.empty(len(packets), np.uint64)
         _identify(packets, self._own_of_flow, self._rules, conversation, keys)
         return conversation, keys
 
     def as_at_egress(self, packets: Records) -> Records:
-        """The packets with the TCP numbers that the egress capture shows, as far as the shifts are known."""
+        """Return the packets with the TCP numbers that the egress capture shows, as far as the shifts are known."""
         rows = np.flatnonzero(self.is_shifted(packets["flow"]) & is_tcp(packets) & (sides(packets) == INGRESS))
         if not len(rows):
             return packets
@@ -145,14 +142,14 @@ class Conversations:
         return packets
 
     def own(self, flows: NDArray[np.integer]) -> NDArray[np.int32]:
-        """Each flow's conversation as its own capture shows it, even if another has absorbed that one."""
+        """Return each flow's conversation as its own capture shows it, even if another has absorbed that one."""
         return self._own_of_flow.take(flows)
 
     def of_flows(self, flows: NDArray[np.integer]) -> NDArray[np.int32]:
         return self.root(self.own(flows))
 
     def root(self, conversations: NDArray[np.int32]) -> NDArray[np.int32]:
-        """Each conversation itself, or the one that has absorbed it."""
+        """Return each conversation itself, or the one that has absorbed it."""
         return self._rules["root"][conversations]
 
     def is_shifted(self, flows: NDArray[np.integer]) -> Mask:
@@ -160,7 +157,7 @@ class Conversations:
         return np.asarray((self._rules["sequence_shift"][own] | self._rules["acknowledgement_shift"][own]) != 0)
 
     def merge(self, absorbed: NDArray[np.int32], kept: NDArray[np.int32]) -> None:
-        """Makes each of `absorbed`, which have no pairs yet, part of another conversation."""
+        """Make each of `absorbed`, which have no pairs yet, part of another conversation."""
         self._rules["root"][absorbed] = kept
         self.table["translated"][kept] = True
         self.table["sides"][kept] = BOTH_SIDES
@@ -172,36 +169,65 @@ class Conversations:
     def shift(
         self, flows: NDArray[np.integer], sequence: NDArray[np.uint32], acknowledgement: NDArray[np.uint32]
     ) -> None:
-        """Adds to the shifts of these flows of the ingress capture."""
+        """Add to the shifts of these flows of the ingress capture."""
         self.any_shifted |= len(flows) > 0
         self._rules["sequence_shift"][self.own(flows)] += sequence
         self._rules["acknowledgement_shift"][self.own(flows)] += acknowledgement
 
 
 def replies(table: Records) -> Indices:
-    """The row of the conversation that answers each one, or -1."""
+    """Return the row of the conversation that answers each one, or -1."""
     # No two rows have one name, so the kind of each name is its row.
     found = number_kinds(np.concatenate([table["name"], table["reply"]]))[len(table) :]
     return np.where((found < len(table)) & (found != np.arange(len(table))), found, -1)
 
 
-def _host(flows: Records, end: str) -> Keys:
-    return mix(flows["ethertype"], flows[f"{end}_high"], flows[f"{end}_low"])
+@step
+def _hosts(flow: Record) -> tuple[int, int]:
+    """Return a hash of the flow's source address, and one of its destination address."""
+    kind = mix(0, flow["ethertype"])
+    return (
+        mix(mix(kind, signed(flow["src_high"])), signed(flow["src_low"])),
+        mix(mix(kind, signed(flow["dst_high"])), signed(flow["dst_low"])),
+    )
 
 
-def _describe(flows: Records) -> Records:
-    rows = np.zeros(len(flows), CONVERSATION)
-    src, dst = _host(flows, "src"), _host(flows, "dst")
-    rows["name"] = mix(src, dst, flows["src_port"], flows["dst_port"], flows["proto"])
-    rows["reply"] = mix(dst, src, flows["dst_port"], flows["src_port"], flows["proto"])
-    rows["src"], rows["dst"], rows["flow"] = src, dst, -1
-    for field in ("src_port", "dst_port", "proto"):
-        rows[field] = flows[field]
-    rows["ipv6"] = flows["ethertype"] == IPV6
-    rows["routable"] = ((flows["ethertype"] == IPV4) | rows["ipv6"]) & ~flows["local"]
-    rows["gap_min_ns"] = rows["first_ns"] = NEVER
-    rows["gap_max_ns"] = rows["last_ns"] = -NEVER
-    return rows
+@step
+def _name(src: int, dst: int, src_port: int, dst_port: int, proto: int) -> int:
+    return mix(mix(mix(mix(mix(0, src), dst), src_port), dst_port), proto)
+
+
+@kernel
+def _fill_names(flows: Records, found: Keys) -> None:
+    for row in range(len(flows)):
+        flow = flows[row]
+        src, dst = _hosts(flow)
+        found[row] = _name(src, dst, flow["src_port"], flow["dst_port"], flow["proto"])
+
+
+@kernel
+def _enter(flows: Records, own: Indices, first: int, table: Records, rules: Records) -> None:
+    """Note each flow in the row of its `own` conversation, and fill that row if it is new.
+
+    The flows' numbers are `first`, `first` + 2 and so on. With a million flows, NumPy takes twice as long for this.
+    """
+    side = first & 1
+    for each in range(len(flows)):
+        prefetch(table, own[min(each + AHEAD, len(own) - 1)])
+        flow, row = flows[each], table[own[each]]
+        if not row["sides"]:
+            (src, dst), src_port, dst_port, proto = _hosts(flow), flow["src_port"], flow["dst_port"], flow["proto"]
+            row["name"] = _name(src, dst, src_port, dst_port, proto)
+            row["reply"] = _name(dst, src, dst_port, src_port, proto)
+            row["src"], row["dst"], row["src_port"], row["dst_port"], row["proto"] = src, dst, src_port, dst_port, proto
+            row["ipv6"], row["flow"] = flow["ethertype"] == IPV6, -1
+            row["routable"] = (row["ipv6"] or flow["ethertype"] == IPV4) and not flow["local"]
+            row["gap_min_ns"] = row["first_ns"] = NEVER
+            row["gap_max_ns"] = row["last_ns"] = -NEVER
+            rules[own[each]]["root"], rules[own[each]]["ip_id_mask"] = own[each], 0xFFFFFFFF
+        row["sides"] |= 1 << side
+        if side == INGRESS:
+            row["flow"] = first + 2 * each
 
 
 @kernel

@@ -50,7 +50,7 @@ class Packets:
     reverse: NDArray[np.bool_]  # for each flow
     # For each flow, the flow number that its matched packets carry. The two may differ, because each capture numbers
     # its own flows.
-    same_flow: NDArray[np.int64]
+    same_flow: NDArray[np.int32]
     resolution_ns: int
 
 

@@ -256,3 +256,25 @@ def test_orienting(tuples):
     assert list(zip(rows.time_ns, rows.other_ns, strict=True)) == wanted
     delays = [[0] + [b - a for (a, b), row in zip(wanted, tuples, strict=True) if row[3] == flow] for flow in (0, 1)]
     assert longest_ns.tolist() == list(map(max, delays))
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 1)] * 4, st.sampled_from([0x0800, 0x86DD, 0x0806]), st.integers(0, 1))))
+def test_conversations_are_flows_with_the_same_ends(described):
+    flows = np.zeros(len(described), FLOW)
+    for column, name in enumerate(("src_low", "dst_low", "src_port", "dst_port", "ethertype", "dscp")):
+        flows[name] = [each[column] for each in described]
+    conversations, sides = Conversations(), (described[::2], described[1::2])
+    for side in (0, 1):
+        conversations.add(side, flows[side::2][:2].copy())
+        conversations.add(side, flows[side::2].copy())
+    ends = list(dict.fromkeys(each[:5] for side in sides for each in side))
+    table = conversations.table
+    for side, own in enumerate(sides):
+        assert conversations.of_flows(2 * np.arange(len(own)) + side).tolist() == [ends.index(each[:5]) for each in own]
+    for row, (src, dst, src_port, dst_port, kind) in enumerate(ends):
+        seen = [[number for number, each in enumerate(side) if each[:5] == ends[row]] for side in sides]
+        assert table[row]["sides"] == bool(seen[0]) + 2 * bool(seen[1])
+        assert table[row]["flow"] == (2 * seen[0][-1] if seen[0] else -1)
+        assert (table[row]["ipv6"], table[row]["routable"]) == (kind == 0x86DD, kind != 0x0806)
+        answers = [each == (dst, src, dst_port, src_port, kind) for each in ends]
+        assert (table["name"] == table[row]["reply"]).tolist() == answers

@@ -15,6 +15,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import pcapmp
 from pcapmp.labels import clock_time
+from pcapmp.report import words
 from pcapmp.report.charts.axes import Axis, time_scale
 from pcapmp.report.charts.drawing import BLUE, Plot
 from pcapmp.report.charts.figures import specification
@@ -162,10 +163,24 @@ def test_the_keyboard_reads_and_zooms_a_chart_and_a_resize_keeps_the_zoom(browse
         expect(chart.locator("svg")).not_to_have_attribute("width", width)
         assert ticks.text_content() == zoomed
 
-        # The trace is too short for an axis of whole seconds, and is still told in the tables' time of day.
         chart.press("Home")
         first_ns = result.details["overview"]["time_ns"][0].as_py()
-        expect(page.locator(".reading").first).to_contain_text(f"At: {clock_time(first_ns, date=False)}")
+        expect(page.locator(".reading").first).to_contain_text(f"At: {clock_time(first_ns, digits=3)}")
+
+
+def tooltips(times_ns):
+    scale = time_scale(times_ns[0], times_ns[-1])
+    plot = Plot(scale.axis, Axis("Count", "", 2), {"Dots": BLUE})
+    dots = plot.points("Dots", scale.place(times_ns), [1] * len(times_ns))
+    return json.dumps(
+        vl_convert.vegalite_to_scenegraph(specification(plot.chart(dots.encode(text="x_text:N").mark_text())))
+    )
+
+
+def test_a_short_trace_is_told_in_the_tables_time_of_day(two_hours_east):
+    times_ns = [EPOCH_NS + 39_125 * 10**6, EPOCH_NS + 41_375 * 10**6]
+    drawing = tooltips(times_ns)
+    assert all(f'"{each}"' in drawing for each in [*words.times(times_ns, 10**6), "00:14:00"])
 
 
 def test_a_tooltip_follows_the_clock_into_summer_time(monkeypatch):
@@ -174,10 +189,7 @@ def test_a_tooltip_follows_the_clock_into_summer_time(monkeypatch):
         time.tzset()
         change_ns = 1_711_846_800 * 10**9
         times_ns = [change_ns - 10**15, change_ns - 10**9, change_ns, change_ns + 10**15]
-        scale, written = time_scale(times_ns[0], times_ns[-1]), [clock_time(each, digits=3) for each in times_ns]
+        drawing, written = tooltips(times_ns), [clock_time(each, digits=3) for each in times_ns]
     time.tzset()
-    plot = Plot(scale.axis, Axis("Count", "", 2), {"Dots": BLUE})
-    chart = plot.chart(plot.points("Dots", scale.place(times_ns), [1] * 4).encode(text="x_text:N").mark_text())
-    drawing = json.dumps(vl_convert.vegalite_to_scenegraph(specification(chart)))
     assert written[1:3] == ["2024-03-31 01:59:59.000", "2024-03-31 03:00:00.000"]
     assert all(each in drawing for each in written)

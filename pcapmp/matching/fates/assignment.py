@@ -21,6 +21,7 @@ from pcapmp.matching.reading.feed import Coverage
 from pcapmp.matching.traces import FATES, LOST, OUTSIDE, UNEXPECTED, Clock
 from pcapmp.options import ClockMode
 from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.lookup import lookup_table
 from pcapmp.runtime.workspace import Workspace
 
 _DIRECTION_DOUBT = Notice(
@@ -37,7 +38,7 @@ class Outcome:
     pairs: Rows  # arrival and departure, on the ingress clock
     strays: Rows
     flows: Records  # for each flow number, the flow that gives its keys: that of the ingress capture if there is one
-    same_flow: NDArray[np.int64]  # for each flow number, the number of that flow
+    same_flow: NDArray[np.int32]  # for each flow number, the number of that flow
     reverse_flow: Mask  # for each flow number
     reverse: Mask  # for each conversation
     local: Mask  # for each conversation: it seems to belong on one side, so its strays join no aggregate
@@ -50,17 +51,17 @@ class Outcome:
 
 
 def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Workspace) -> Outcome:
-    """Rewrites the ledger's rows in place."""
+    """Return every packet's fate. The ledger's rows are rewritten in place."""
     conversations, pairs = ledger.conversations, ledger.pairs.rows
     table = conversations.table
     reverse = with_unpaired(table, reversed_conversations(table, trust_clocks=mode in ("auto", "sync")))
     # The capture with fewer flows leaves gaps among the numbers. Flow 0 stands in for those, without a direction.
-    counts = np.array([len(flows) for flows in coverage.flows])
-    numbers = np.arange(2 * counts.max())
-    real = numbers // 2 < counts[numbers & 1]
-    numbers[~real] = 0
+    numbers = np.arange(2 * max(map(len, coverage.flows)), dtype=np.int32)
+    gaps = [slice(2 * len(coverage.flows[side]) + side, None, 2) for side in (INGRESS, EGRESS)]
+    numbers[gaps[INGRESS]] = numbers[gaps[EGRESS]] = 0
     conversation = conversations.of_flows(numbers)
-    sign_of_flow = (np.where(reverse[conversation], -1, 1) * real).astype(np.int8)
+    sign_of_flow = np.where(reverse[conversation], np.int8(-1), np.int8(1))
+    sign_of_flow[gaps[INGRESS]] = sign_of_flow[gaps[EGRESS]] = 0
 
     sort_by_time(pairs, np.array([0, len(pairs.time_ns)]), workspace)
     synchroniser = Synchroniser(pairs, sign_of_flow, coverage)
@@ -69,7 +70,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     longest_ns = np.zeros(2, np.int64)
     _orient(pairs, sign_of_flow, longest_ns)
 
-    shown = _as_ingress_shows(numbers, conversations.twin_of_flow, table["flow"][conversation])
+    shown = _as_ingress_shows(numbers, conversations.twin_of_flow, table["flow"], conversation)
     flows = _flow_records(shown, coverage)
     link_local = np.zeros(len(table), np.bool_)
     link_local[conversation[flows["local"]]] = True
@@ -98,7 +99,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
 
 
 def _return_to_strays(synchroniser: Synchroniser, ledger: Ledger) -> None:
-    """Takes back the pairs that the clocks' correction could not use.
+    """Take back the pairs that the clocks' correction could not use.
 
     A pair at a clock's step is one packet whose delay is unknown. A false pair is two packets that only look alike.
     """
@@ -110,23 +111,31 @@ def _return_to_strays(synchroniser: Synchroniser, ledger: Ledger) -> None:
 
 
 def _as_ingress_shows(
-    numbers: NDArray[np.int64], twin_of_flow: NDArray[np.int32], any_flow: NDArray[np.int32]
-) -> NDArray[np.int64]:
-    """For each flow, the ingress flow that is the same traffic, if there is one."""
-    twin = np.where(twin_of_flow[numbers] >= 0, twin_of_flow[numbers], any_flow)
-    return np.where((numbers & 1 == 1) & (twin >= 0), twin, numbers)
+    numbers: NDArray[np.int32], twin_of_flow: NDArray[np.int32], any_flow: NDArray[np.int32], own: NDArray[np.int32]
+) -> NDArray[np.int32]:
+    """Return for each flow the ingress flow that is the same traffic, or the flow itself if there is none.
+
+    An egress flow that matched nothing takes `any_flow` of its `own` conversation.
+    """
+    shown, egress = numbers.copy(), numbers[EGRESS::2]
+    twin = twin_of_flow.take(egress)
+    unmatched = np.flatnonzero(twin < 0)
+    twin[unmatched] = any_flow[own[EGRESS::2][unmatched]]
+    shown[EGRESS::2] = np.where((egress > 0) & (twin >= 0), twin, egress)
+    return shown
 
 
-def _flow_records(numbers: NDArray[np.int64], coverage: Coverage) -> Records:
-    """The record of each of these flows. Few are of the egress capture, so those are put right afterwards."""
-    flows = opaque(coverage.flows[INGRESS]).take(numbers >> 1, mode="clip")
+def _flow_records(numbers: NDArray[np.int32], coverage: Coverage) -> Records:
+    """Return the record of each of these flows. Few are of the egress capture, so those are put right afterwards."""
+    flows = lookup_table(len(numbers), coverage.flows[INGRESS].dtype)
+    opaque(coverage.flows[INGRESS]).take(numbers >> 1, mode="clip", out=opaque(flows))
     rows = np.flatnonzero(numbers & 1 == EGRESS)
-    flows[rows] = opaque(coverage.flows[EGRESS])[numbers[rows] >> 1]
-    return flows.view(coverage.flows[INGRESS].dtype)
+    opaque(flows)[rows] = opaque(coverage.flows[EGRESS])[numbers[rows] >> 1]
+    return flows
 
 
 def _answered_on_one_side(table: Records) -> Mask:
-    """Conversations of which one capture has both directions and the other neither, such as a login to the router."""
+    """Mark the conversations of which one capture has both directions and the other none, as a login to the router."""
     answered = table["sides"] != BOTH_SIDES
     one_sided = take(table, answered)
     reply = replies(one_sided)
@@ -135,7 +144,7 @@ def _answered_on_one_side(table: Records) -> Mask:
 
 
 class _Judge:
-    """Gives each stray its fate."""
+    """The judge gives each stray its fate."""
 
     def __init__(
         self,
@@ -159,7 +168,7 @@ class _Judge:
         self._longest_ns = longest_ns
 
     def rule(self, strays: Rows, conversation: NDArray[np.int32]) -> None:
-        """Sets the strays' fates, and puts their times on the ingress clock."""
+        """Set the strays' fates, and put their times on the ingress clock."""
         # A packet's way is the side at which it enters the path: INGRESS if it runs forward.
         side, way = strays.status["side"].astype(np.int64), self._reverse[conversation].astype(np.int64)
         # Two fates are known already: DUPLICATE for a copy, and OUTSIDE for a matched packet that was set aside at a
@@ -204,7 +213,7 @@ class _Judge:
 
 @kernel
 def _orient(pairs: Rows, sign_of_flow: NDArray[np.int8], longest_ns: NDArray[np.int64]) -> None:
-    """Turns ingress and egress times into arrival and departure. Rounding may have put one just before the other."""
+    """Turn ingress and egress times into arrival and departure. Rounding may have put one just before the other."""
     forward_ns = reverse_ns = 0
     for row in range(len(pairs.time_ns)):
         flow, ingress_ns, egress_ns = pairs.flow[row], pairs.time_ns[row], pairs.other_ns[row]
