@@ -16,7 +16,7 @@ _LISTED_PAIRS = 10  # in an error, which should fit in a few lines
 def compare(
     before: Result | StrPath, after: Result | StrPath, *, batch: StrPath | None = None, report: StrPath | None = None
 ) -> Comparison:
-    """Whether each aggregate's delay and loss became worse, better, or stayed the same.
+    """Return whether each aggregate's figures, and the path's, became worse, better, or stayed the same.
 
     Each is a result or its folder; with `batch`, the name of a pair in that batch. `report` is an .html page to write.
     """

@@ -26,7 +26,7 @@ _SORTED_ROWS = 12
 
 
 def finish(result: "Result", output: str, as_json: bool, more_json: Mapping[str, Any] | None = None) -> None:
-    """Saves the result, then prints it for a script or a person."""
+    """Save the result, then print it for a script or a person."""
     result.save(output)
     print_result(result, as_json, more_json=more_json)
     if not as_json:
@@ -40,7 +40,11 @@ def print_result(
     top: int | None = None,
     more_json: Mapping[str, Any] | None = None,
 ) -> None:
-    """With `order` or `top`, the rows are ranked. Without, a script gets them all, and a person a selection."""
+    """Print a result, ranked if `order` or `top` is given. If not, a script gets all rows, and a person some."""
+    from pcapmp.api.result import tables_of
+    from pcapmp.results import findings
+
+    tables = tables_of(result)
     order = order or ("bytes" if top else None)
     metadata, flows = result.metadata, result.details.get("flows")
     print_warnings(result.warnings)
@@ -48,6 +52,7 @@ def print_result(
         said = {"aggregates": _ranked(result.aggregates, order, top).to_pylist(), "warnings": metadata["warnings"]}
         said["flows"] = [] if flows is None else _ranked(flows, order, top).to_pylist()
         said["path"] = [] if result.path is None else result.path.to_pylist()
+        said |= {"losses": findings.loss_rows(tables), "rewrites": findings.rewrite_rows(tables)}
         if metadata["clock"]:
             said |= {"clock": metadata["clock"], "skipped": metadata["skipped"]}
         print_json(said | hops_json(result) | dict(more_json or {}))
@@ -57,12 +62,20 @@ def print_result(
     print_aggregates(result.aggregates, order, top)
     if flows is not None and len(flows) > 1:  # a single flow has the figures that were just printed
         _print_flows(flows, order, top)
+    # A cause that has a warning was printed with the warnings.
+    losses = [each for each in findings.loss_sentences(tables) if not _is_warned(each, result)]
+    for sentence in losses + findings.rewrite_sentences(tables):
+        print_paragraph(sentence)
     if skipped := metadata["skipped"]:
         print_paragraph("Not analysed: " + "; ".join(f"{count:,} {reason}" for reason, count in skipped.items()) + ".")
 
 
+def _is_warned(sentence: str, result: "Result") -> bool:
+    return any(warning.message.removeprefix("in reverse, ") in sentence for warning in result.warnings)
+
+
 def print_aggregates(aggregates: "pa.Table", order: Order | None = None, top: int | None = None) -> None:
-    """Some rows in human units, and what their verdicts mean. Without `order`, the busiest and the worst."""
+    """Print some rows in human units, and what their verdicts mean. Without `order`, the busiest and the worst."""
     if order:
         rows = _ranked(aggregates, order, top or _SORTED_ROWS).to_pylist()
         which = f"first {len(rows):,} of {len(aggregates):,} rows by {_ORDER_WORDS[order]}; --top shows more"
@@ -111,7 +124,7 @@ def _print_flows(flows: "pa.Table", order: Order | None, top: int | None) -> Non
 
 
 def _ranking(table: "pa.Table", order: Order | Literal["lost"]) -> list[int]:
-    """The rows' positions, highest first. Of two that lost the same share, the one that lost more packets is first."""
+    """Return the rows' positions, highest first. Of two that lost the same share, the larger loss is first."""
     import numpy as np
 
     def column(name: str) -> Any:
@@ -133,7 +146,7 @@ def _ranked(table: "pa.Table", order: Order | None, top: int | None) -> "pa.Tabl
 
 
 def _worst(table: "pa.Table") -> list[int]:
-    """The positions of the rows that lost the largest share, that lost the most packets, and that waited longest."""
+    """Return the positions of the rows that lost the largest share, lost the most packets, and waited longest."""
     lossy = _ranking(table, "loss")[:_WORST_ROWS] + _ranking(table, "lost")[:_WORST_ROWS]
     slow = _ranking(table, "delay")[:_WORST_ROWS]
     worst = [
@@ -149,7 +162,7 @@ def _indices(rows: list[int]) -> "pa.Array":
 
 
 def _windows(aggregates: "pa.Table", rows: list[dict[str, Any]]) -> list[str | None]:
-    """The clock time at which each row's window starts, or None for all if the result has no windows."""
+    """Return the clock time at which each row's window starts, or None for all if the result has no windows."""
     import numpy as np
 
     every_ns = np.unique(aggregates["window_start_ns"].drop_null().to_numpy())

@@ -1,43 +1,52 @@
-"""Replays other captures against a stored guarantee, and against the model of the path."""
+"""Would the decisions made from a stored result have held on other captures?
+
+A decision rests on the guarantee, on the model of the path, and on what the path was seen to carry and to lose. So the
+later packets are replayed against the first (here) and the second (`model_check`), and are then analysed, to compare
+the third (`later_path`).
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
+from pcapmp.decisions.later_path import broken_promises
 from pcapmp.decisions.model_check import checked_queues
 from pcapmp.decisions.service import Service, service_of, short_windows
 from pcapmp.errors import InputError, Notice
 from pcapmp.estimation.guarantee.lateness import lateness_ns
+from pcapmp.estimation.passive import estimate
 from pcapmp.grouping.captures import match
 from pcapmp.io.files import StrPath
-from pcapmp.matching.traces import LOST, Matched
-from pcapmp.options import KeyFunction, MatchOptions, Progress
-from pcapmp.results.tables import ResultTables
+from pcapmp.matching.traces import Matched
+from pcapmp.options import EstimationOptions, KeyFunction, MatchOptions, Progress
+from pcapmp.results.assembly import assemble
+from pcapmp.results.provenance import Provenance
+from pcapmp.results.tables import ResultTables, Row
 from pcapmp.runtime.workspace import Workspace
 from pcapmp.units import format_duration
 
 Outcome = Literal["holds", "violated", "unknown"]
 
 _HEAVY_LOSS = 0.1  # of an aggregate; the packets that were lost may be just those that would have been late
+# A host writes nanoseconds, but takes its stamps in software, which is no more exact than this. A card that stamps in
+# hardware measures delays so short that the share below is the smaller.
+_STAMP_ERROR_NS, _STAMP_ERROR_SHARE = 1000, 0.02
+
+Labels = tuple[str, str]  # aggregate and direction
 
 
 @dataclass(frozen=True)
 class Validation:
-    """How other traffic fared against a guarantee.
-
-    In a condition it is true only if the guarantee and the model hold.
-    """
+    """How other traffic fared against a stored result. In a condition it is true only if the result holds."""
 
     outcome: Outcome
     reason: str
     packets: int  # checked
-    late: int  # left later than the guarantee allows
+    late: int  # left later than the guarantee allows, by more than the timestamps can be wrong
     allowed_late: int  # by the result's epsilon
     worst_excess_ns: int
-    lost: int  # of the aggregates checked; a guarantee says nothing of them
+    lost: int  # of the aggregates checked
     unchecked: int  # matched, but of an aggregate that has no guarantee
     aggregates: tuple[dict[str, Any], ...]  # the figures from `packets` to `lost`, for each aggregate and direction
     warnings: tuple[Notice, ...]
@@ -55,36 +64,53 @@ def validate(
     keys: Mapping[str, KeyFunction] | None = None,
     progress: Progress | None = None,
 ) -> Validation:
-    """Reads the captures as the stored result's were read, and checks every packet that has a guarantee."""
+    """Return whether the stored result holds on these captures, which are read as its own were."""
     services = {labels: service_of(tables, *labels) for labels in tables.labels()}
     services = {labels: service for labels, service in services.items() if service.windows}
     if not services:
         raise InputError("this result has no guarantee to check: every aggregate is insufficient")
     workspace = Workspace(None, progress)
     matched = match(ingress, egress, _match_options(tables, egress, keys or {}), workspace)
-    rows = list(_checked_groups(matched, services, workspace))
+    later = assemble(matched, estimate(matched, EstimationOptions(), workspace), Provenance("analyze"))
+    rows = list(_checked_groups(matched, later, services, workspace))
     if not rows:
         found = ", ".join(map(repr, list(dict.fromkeys(matched.groups["aggregate"].to_pylist()))[:3]))
         raise InputError(f"nothing to check: the result has no guarantee for the traffic in these captures ({found})")
-    validation = _summary(rows, matched, next(iter(services.values())))
-    relative = matched.clock.relative or next(iter(services.values())).relative
-    validation = _with_the_model(validation, tuple(checked_queues(tables, matched, relative)))
-    short = [warning for service in services.values() for warning in short_windows(tables, service.rows)]
-    return dataclasses.replace(validation, warnings=(*validation.warnings, *short[:1]))
+    totals: dict[str, Any] = {
+        name: sum(row[name] for row in rows) for name in ("packets", "late", "allowed_late", "lost")
+    }
+    totals["worst_excess_ns"] = max(row["worst_excess_ns"] for row in rows)
+    totals["unchecked"] = len(matched.traces.size) - totals["packets"]
+    stored_relative = next(iter(services.values())).relative
+    relative = matched.clock.relative or stored_relative
+    queues = tuple(checked_queues(tables, matched, relative))
+    warnings = [*later.provenance.warnings, *_warnings(totals, relative)]
+    warnings += [warning for service in services.values() for warning in short_windows(tables, service.rows)][:1]
+
+    faults, doubt = list(_late_aggregate(rows)), None
+    if _fingerprint(tables) != _fingerprint(later):
+        faults += [*_late_queue(queues), *broken_promises(tables, later)]
+        doubt = _doubt(rows, totals, services, later, blind=matched.clock.relative and not stored_relative)
+    else:
+        # The path cannot have changed between a trace and itself. If the model misses some of it, that is a doubt about
+        # the model, which `admit` should not hide, but no violation.
+        warnings += [Notice("model", f"these are the result's own captures. {fault}") for fault in _late_queue(queues)]
+    outcome: Outcome = "violated" if faults else "unknown" if doubt else "holds"
+    reason = " ".join(faults) or doubt or _all_is_well(totals, queues)
+    return Validation(outcome, reason, **totals, aggregates=tuple(rows), warnings=tuple(warnings), model=queues)
 
 
-def _with_the_model(validation: Validation, queues: tuple[dict[str, Any], ...]) -> Validation:
-    """Admissions rest on the model, so a path that no longer keeps to it is a violation too."""
-    worst = max(queues, key=lambda row: row["late"] - row["allowed_late"], default=None)
-    if worst is None:
-        return validation
-    if worst["late"] <= worst["allowed_late"]:
-        return dataclasses.replace(validation, reason=f"{validation.reason} The path's model holds.", model=queues)
-    where = worst["direction"] + ("" if worst["queue"] == "all" else f", in the queue of {worst['queue']}")
-    reason = (
-        f"The path is slower than its model ({where}): {_lateness(worst)} Against the guarantee: {validation.reason}"
-    )
-    return dataclasses.replace(validation, outcome="violated", reason=reason, model=queues)
+def _fingerprint(tables: ResultTables) -> dict[Labels, tuple[int, int, int]]:
+    """Return each aggregate's packets, bytes and longest delay, whatever its windows. No two traces share those."""
+    found: dict[Labels, tuple[int, int, int]] = {}
+    for row in tables.aggregates.to_pylist():
+        packets, size_bytes, delay_ns = found.get(labels := (row["aggregate"], row["direction"]), (0, 0, 0))
+        found[labels] = (
+            packets + (row["packets"] or 0),
+            size_bytes + (row["bytes"] or 0),
+            max(delay_ns, row["delay_max_ns"] or 0),
+        )
+    return found
 
 
 def _match_options(tables: ResultTables, egress: StrPath | None, keys: Mapping[str, KeyFunction]) -> MatchOptions:
@@ -98,9 +124,10 @@ def _match_options(tables: ResultTables, egress: StrPath | None, keys: Mapping[s
 
 
 def _checked_groups(
-    matched: Matched, services: Mapping[tuple[str, str], Service], workspace: Workspace
+    matched: Matched, later: ResultTables, services: Mapping[Labels, Service], workspace: Workspace
 ) -> Iterator[dict[str, Any]]:
-    traces, unmatched = matched.traces, matched.unmatched
+    """Yield the figures of each group that has a guarantee and packets. `later` has a row for each group."""
+    traces, losses = matched.traces, later.aggregates["lost"].to_pylist()
     groups = matched.groups.select(["aggregate", "direction"]).to_pylist()
     shifts_ns: dict[str, int] = {}
     for group, labels in enumerate(groups):
@@ -109,8 +136,7 @@ def _checked_groups(
         if service is None:
             continue
         packets = slice(*traces.bounds[group : group + 2])
-        lost = int(np.count_nonzero(unmatched.fate[slice(*unmatched.bounds[group : group + 2])] == LOST))
-        count = int(packets.stop - packets.start)
+        lost, count = losses[group], int(packets.stop - packets.start)
         if not count and not lost:
             continue
         late_ns = lateness_ns(
@@ -125,9 +151,11 @@ def _checked_groups(
                 smallest_ns = _smallest_delay_ns(matched, labels["direction"])
                 shifts_ns[labels["direction"]] = service.smallest_delay_ns - smallest_ns
             late_ns += shifts_ns[labels["direction"]]
+        error_ns = min(_STAMP_ERROR_NS, _STAMP_ERROR_SHARE * service.smallest_delay_ns)
+        late_ns = late_ns[late_ns > max(traces.resolution_ns, error_ns)]
         yield labels | {
             "packets": count,
-            "late": int(np.count_nonzero(late_ns > 0)),
+            "late": len(late_ns),
             "allowed_late": int(count * service.epsilon),
             "worst_excess_ns": int(late_ns.max(initial=0)),
             "lost": lost,
@@ -143,39 +171,56 @@ def _smallest_delay_ns(matched: Matched, direction: str) -> int:
     )
 
 
-def _summary(rows: list[dict[str, Any]], matched: Matched, service: Service) -> Validation:
-    totals: dict[str, Any] = {
-        name: sum(row[name] for row in rows) for name in ("packets", "late", "allowed_late", "lost")
-    }
-    totals["worst_excess_ns"] = max(row["worst_excess_ns"] for row in rows)
-    totals["unchecked"] = int(matched.traces.bounds[-1] - matched.traces.bounds[0]) - totals["packets"]
-    outcome, reason = _outcome(rows, totals, blind=matched.clock.relative and not service.relative)
-    warnings = list(matched.warnings)
-    if service.relative or matched.clock.relative:
-        warnings.append(Notice("relative", "latency is relative, so only the delay above the smallest was checked"))
+def _warnings(totals: dict[str, int], relative: bool) -> Iterator[Notice]:
+    if relative:
+        yield Notice("relative", "latency is relative, so only the delay above the smallest was checked")
     if totals["unchecked"]:
-        warnings.append(Notice("unchecked", f"the result has no guarantee for {totals['unchecked']:,} of the packets"))
+        yield Notice("unchecked", f"the result has no guarantee for {totals['unchecked']:,} of the packets")
     if totals["lost"]:
-        warnings.append(Notice("loss", f"the path lost {totals['lost']:,} packets, which do not count as late"))
-    return Validation(outcome, reason, **totals, aggregates=tuple(rows), warnings=tuple(warnings))
+        yield Notice("loss", f"the path lost {totals['lost']:,} packets, which do not count as late")
 
 
-def _outcome(rows: list[dict[str, Any]], totals: dict[str, int], blind: bool) -> tuple[Outcome, str]:
-    """Each aggregate has its own promise. `blind` says that these captures cannot show a latency that was promised."""
+def _late_aggregate(rows: list[Row]) -> Iterator[str]:
+    """Yield a sentence on the aggregate that broke its guarantee worst, if any did. Each has its own allowance."""
     worst = max(rows, key=lambda row: row["late"] - row["allowed_late"])
     if worst["late"] > worst["allowed_late"]:
-        return "violated", f"In {worst['aggregate']!r}, {worst['direction']}: {_lateness(worst)}"
+        yield f"In {worst['aggregate']!r}, {worst['direction']}: {_lateness(worst)}"
+
+
+def _late_queue(queues: tuple[Row, ...]) -> Iterator[str]:
+    """Yield a sentence on the queue that fell furthest behind its model, if any did."""
+    worst = max(queues, key=lambda row: row["late"] - row["allowed_late"], default=None)
+    if worst is not None and worst["late"] > worst["allowed_late"]:
+        where = worst["direction"] + ("" if worst["queue"] == "all" else f", in the queue of {worst['queue']}")
+        yield f"The path is slower than its model ({where}): {_lateness(worst)}"
+
+
+def _doubt(
+    rows: list[Row], totals: dict[str, int], services: Mapping[Labels, Service], later: ResultTables, blind: bool
+) -> str | None:
+    """Return why captures that broke no promise do not confirm it either. If `blind`, their latency is relative."""
     if totals["unchecked"] > totals["packets"]:
-        return "unknown", "The guarantee held where it was checked, but it does not cover most of these packets."
+        return "The guarantee held where it was checked, but it does not cover most of these packets."
     for row in rows:
-        if row["lost"] > max(_HEAVY_LOSS * (row["packets"] + row["lost"]), 2) or not totals["packets"]:
-            lost = f"{row['lost']:,} of {row['packets'] + row['lost']:,} packets of {row['aggregate']!r}"
-            return "unknown", f"The path lost {lost}, so their delay could not be checked."
+        labels, entered = (row["aggregate"], row["direction"]), row["packets"] + row["lost"]
+        more_lost = (_share_lost(later.select(*labels)) - _share_lost(services[labels].rows)) * entered
+        if more_lost > max(_HEAVY_LOSS * entered, 2) or not totals["packets"]:
+            lost = f"{row['lost']:,} of {entered:,} packets of {row['aggregate']!r}"
+            return f"The path lost {lost}, so their delay could not be checked."
     if blind:
-        return "unknown", "The queueing kept to the guarantee, but these captures' clocks do not show the whole delay."
-    if totals["late"]:
-        return "holds", _lateness(totals)
-    return "holds", f"All {totals['packets']:,} packets left in time."
+        return "The queueing kept to the guarantee, but these captures' clocks do not show the whole delay."
+    return None
+
+
+def _share_lost(rows: list[Row]) -> float:
+    """Return the share of an aggregate's packets that the path lost, less filtered ACKs and the capture's own loss."""
+    lost = sum((row["lost"] or 0) - (row.get("lost_capture") or 0) - (row.get("lost_filtered") or 0) for row in rows)
+    return float(lost / max(sum((row["packets"] or 0) + (row["lost"] or 0) for row in rows), 1))
+
+
+def _all_is_well(totals: dict[str, int], queues: tuple[Row, ...]) -> str:
+    in_time = _lateness(totals) if totals["late"] else f"All {totals['packets']:,} packets left in time."
+    return in_time + " The path's model holds." * (bool(queues) and not any(_late_queue(queues)))
 
 
 def _lateness(figures: Mapping[str, int]) -> str:

@@ -49,7 +49,9 @@ def row_table(
             "buffer_bytes": pa.array(backlog_bytes, mask=~some | (figures["overflows"] == 0)),
             "policer_bytes": pa.array(losses.policer_bytes, mask=losses.policer_bytes < 0).take(place),
             "outage_ns": pa.array(losses.outage_ns, mask=losses.outage_ns == 0).take(place),
-            "lost_blocked": column("blocked"),
-            **{name: column(name) for name in ("lost_capture", "lost_filtered", "lost_oversize", "loss_run_max")},
+            **{
+                name: column(name)
+                for name in ("lost_blocked", "lost_capture", "lost_filtered", "lost_oversize", "loss_run_max")
+            },
         }
     )

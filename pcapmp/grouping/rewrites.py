@@ -61,7 +61,7 @@ def _rows(changes: Changes, own: Mask) -> Iterator[tuple[str, str | None, str | 
     entered, left = changes.flows
     for field, parts in _FLOW_FIELDS.items():
         changed = own & np.logical_or.reduce([entered[part] != left[part] for part in parts])
-        if field.endswith("port"):  # a later fragment has no ports
+        if field in ("src_port", "dst_port", "pcp"):  # a later fragment has no ports, and an untagged frame no priority
             changed &= (entered[field] >= 0) & (left[field] >= 0)
         if changed.any():
             examples, counts, rest = _commonest(

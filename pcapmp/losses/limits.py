@@ -99,7 +99,7 @@ def _subjects(found: Findings, candidates: Flags) -> Iterator[tuple[str | None, 
 
 
 def _stretch(found: Findings, own: Flags, flows: Flags) -> _Stretch | None:
-    """Return the packets of these flows around the first cluster of their losses, with the calm before it."""
+    """Return the packets of these flows around the first cluster of their losses, with the calm on either side."""
     losses, traces = found.losses, found.losses.matched.traces
     rows = np.flatnonzero(own)
     place = losses.place[rows]
@@ -107,12 +107,17 @@ def _stretch(found: Findings, own: Flags, flows: Flags) -> _Stretch | None:
     if not dense.any() or not losses.delivered:
         return None
     first = int(dense.argmax())
-    rows = rows[first : min(int(np.searchsorted(place, place[first] + _STRETCH_PACKETS)), first + _STRETCH_PACKETS)]
+    last = min(int(np.searchsorted(place, place[first] + _STRETCH_PACKETS)), first + _STRETCH_PACKETS)
     spans = losses.spans[losses.spans[:, 1] > losses.spans[:, 0]]
     # The calm is as long as a quarter of a stretch takes at the mean rate.
     began_ns, ended_ns = traces.arrival_ns[spans[:, 0]].min(), traces.arrival_ns[spans[:, 1] - 1].max()
-    from_ns = losses.time_ns[rows[0]] - int(int(ended_ns - began_ns) * min(_STRETCH_PACKETS / 4 / losses.delivered, 1))
-    starts, stops = (_search(traces.arrival_ns, spans, each) for each in (from_ns - 1, losses.time_ns[rows[-1]]))
+    calm_ns = int(int(ended_ns - began_ns) * min(_STRETCH_PACKETS / 4 / losses.delivered, 1))
+    from_ns, until_ns = (
+        losses.time_ns[rows[first]] - calm_ns,
+        losses.time_ns[rows[last - 1]] + calm_ns * (last == len(rows)),
+    )
+    rows = rows[first:last]
+    starts, stops = (_search(traces.arrival_ns, spans, each) for each in (from_ns - 1, until_ns))
     counts = stops - starts
     passed = np.repeat(stops - np.cumsum(counts), counts) + np.arange(counts.sum())
     passed = passed[flows[traces.flow[passed]]]
@@ -150,6 +155,8 @@ def _fits(stretch: _Stretch) -> Iterator[tuple[Cause, _Fit, dict[str, float], fl
     for name, (cost, unit) in costs.items():
         spent = np.cumsum(cost * passed) - cost * passed
         for rate in _rates(stretch.time_ns[stretch.lost], spent[stretch.lost], float(cost.max())):
+            if not _keeps_to(rate, stretch.time_ns[stretch.lost], spent[stretch.lost], float(cost.max())):
+                continue
             # Lindley's recursion gives the tokens that the bucket lacks. A packet is lost if its cost no longer fits.
             ahead = spent - rate * stretch.time_ns
             lacking = ahead - np.minimum.accumulate(ahead)
@@ -171,6 +178,13 @@ def _rates(time_ns: Floats, spent: Floats, largest: float) -> set[float]:
             best = np.argmax((passed[usable] - largest) / elapsed_ns[usable])
             rates |= {float(passed[usable][best] / elapsed_ns[usable][best]), float(readings[len(readings) // 2])}
     return rates
+
+
+def _keeps_to(rate: float, time_ns: Floats, spent: Floats, largest: float) -> bool:
+    """Return whether what passed between two losses was nearly always paid for by the tokens earned between them."""
+    passed = np.diff(spent)
+    beyond = passed > (1 + _SPREAD) * rate * np.diff(time_ns) + 2 * largest
+    return bool(np.count_nonzero(beyond) <= (1 - _MOST) * np.count_nonzero(passed))
 
 
 def _fit(stretch: _Stretch, load: Floats, least: float, nearly: float) -> _Fit | None:

@@ -47,8 +47,11 @@ def lost_to_a_queue(found: Findings) -> Queued:
     needed = min(CONVINCING, _SURPRISE_BEFORE_ANY + weight[left].sum())
     highest, total = np.maximum.reduce(views), 0.0
     while left.any():
+        # Each delivered packet is a trial, and is either next to a run or not.
         counts = [np.bincount(view[left], weight[left], len(packets)) for view in views]
-        level, surprise = max((best_split(lost, lost + packets) for lost in counts), key=lambda split: split.surprise)
+        level, surprise = max(
+            (best_split(lost, np.maximum(lost, packets)) for lost in counts), key=lambda split: split.surprise
+        )
         if surprise < needed:
             break
         left, packets, total = left & (highest < level), packets[:level], total + surprise

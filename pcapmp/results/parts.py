@@ -19,12 +19,14 @@ _MOST_GROUPS = 200  # the busiest: each takes a third of a millisecond
 # Where in a part the samples lie, from 0 to 1. Multiples of the golden ratio spread evenly, but unlike a fixed stride
 # they cannot fall in step with periodic traffic.
 _POSITIONS = np.sort(np.arange(_SAMPLE_PACKETS) * (5**0.5 - 1) / 2 % 1)
-_RANKS = {"delay_min_ns": 0, "delay_p50_ns": _SAMPLE_PACKETS // 2 - 1, "delay_p99_ns": _SAMPLE_PACKETS * 99 // 100 - 1}
-_PART = np.dtype([(name, np.int64) for name in ("time_ns", "duration_ns", "packets", "lost", *_RANKS)])
+_RANKS = {"delay_min_ns": 0} | {f"delay_p{share}_ns": _SAMPLE_PACKETS * share // 100 - 1 for share in (50, 95, 99)}
+# A sampled packet's flow is looked for among this many packets after it. One that is rarer adds little to the jitter.
+_LOOK_AHEAD = 32
+_PART = np.dtype([(name, np.int64) for name in ("time_ns", "duration_ns", "packets", "lost", *_RANKS, "ipdv_p99_ns")])
 
 
 def parts(matched: Matched) -> pa.Table:
-    """PARTS rows for each of the busiest groups that has matched packets."""
+    """Return PARTS rows for each of the busiest groups that has matched packets."""
     counts = np.diff(matched.traces.bounds)
     busiest = np.sort(np.argsort(-counts, kind="stable")[: min(_MOST_GROUPS, np.count_nonzero(counts))])
     rows = np.zeros((len(busiest), PARTS), _PART)
@@ -35,6 +37,7 @@ def parts(matched: Matched) -> pa.Table:
     figures = {
         name: pa.array(flat[name].copy(), mask=(flat["packets"] == 0) & (name in _RANKS)) for name in _PART.names or ()
     }
+    figures["ipdv_p99_ns"] = pa.array(flat["ipdv_p99_ns"].copy(), mask=flat["ipdv_p99_ns"] < 0)
     nulls = pa.nulls(len(flat), pa.int64())
     return pa.table({"aggregate": labels[0], "direction": labels[1], "window_start_ns": nulls} | figures)
 
@@ -53,6 +56,23 @@ def _measure(matched: Matched, group: int, rows: NDArray[np.void]) -> None:
 
     filled = rows["packets"] > 0
     sample = edges[:-1][filled, None] + (rows["packets"][filled, None] * _POSITIONS).astype(np.intp)
-    delays_ns = np.sort(departure_ns[sample] - arrival_ns[sample], axis=1)
+    delays_ns = departure_ns[sample] - arrival_ns[sample]
+    following = _next_of_flow(traces.flow[seen], sample)
+    changes_ns = np.where(following > sample, np.abs(departure_ns[following] - arrival_ns[following] - delays_ns), -1)
+    changes_ns.sort(axis=1)
+    rows["ipdv_p99_ns"] = -1
+    rows["ipdv_p99_ns"][filled] = changes_ns[np.arange(len(sample)), -1 - (following > sample).sum(axis=1) // 100]
+    delays_ns.sort(axis=1)
     for name, rank in _RANKS.items():
         rows[name][filled] = delays_ns[:, rank]
+
+
+def _next_of_flow(flow: NDArray[np.int32], sample: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Return the position of the next packet of each sampled packet's flow, or its own if none follows soon."""
+    following = np.minimum(sample + 1, len(flow) - 1)
+    missing = np.flatnonzero(flow[following] != flow[sample])
+    own = sample.flat[missing]
+    ahead = np.minimum(own[:, None] + np.arange(2, _LOOK_AHEAD), len(flow) - 1)
+    same = flow[ahead] == flow[own, None]
+    following.flat[missing] = np.where(same.any(axis=1), own + 2 + same.argmax(axis=1), own)
+    return following

@@ -10,6 +10,7 @@ from pcapmp.api.result import tables_of
 from pcapmp.batches.pairs import Pair
 from pcapmp.batches.summary import Outcome, summarize
 from pcapmp.cli.main import run
+from pcapmp.decisions.comparison_words import FIGURES, headline
 from pcapmp.errors import InputError
 from pcapmp.results import store
 from pcapmp.results.provenance import Provenance
@@ -55,12 +56,12 @@ def test_a_few_microseconds_do_not():
 
 
 def test_a_new_episode_does_not_excuse_itself():
-    assert call(day(backup=False), day())["worse"] == ["loss", "delay_p99"]
+    assert call(day(backup=False), day())["worse"] == ["loss", "delay_p99", "delay_p999", "loss_run"]
 
 
 def test_a_flow_that_is_newly_blocked():
     row = call(day(), day(blocking=CALL))
-    assert (row["worse"], row["loss_after"], row["delay_p50_change_ns"]) == (["loss"], 1, None)
+    assert (row["worse"], row["loss_after"], row["delay_p50_change_ns"]) == (["loss", "loss_run"], 1, None)
 
 
 def test_aggregates_of_one_result_are_listed():
@@ -134,3 +135,46 @@ def test_two_pairs_of_a_batch(tmp_path, capsys):
     ):
         assert run(["compare", *words]) == 2
         assert cause in capsys.readouterr().err
+
+
+def steady(delays_ns):
+    arrival_ns = [n * 20 * MS for n in range(len(delays_ns))]
+    departure_ns = [delay and t + delay for t, delay in zip(arrival_ns, delays_ns, strict=True)]
+    return pcapmp.analyze_table(
+        pa.table({"arrival_ns": arrival_ns, "departure_ns": departure_ns, "size": [214] * len(delays_ns)})
+    )
+
+
+RAMP = [MS + n * 6000 for n in range(3000)]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "figure"),
+    [
+        (RAMP, [RAMP[n * 1237 % 3000] for n in range(3000)], "ipdv_p99"),
+        (
+            [None if n % 100 == 50 else MS for n in range(3000)],
+            [None if 900 <= n < 930 else MS for n in range(3000)],
+            "loss_run",
+        ),
+        ([MS] * 3000, [111 * MS if n % 200 == 7 else MS for n in range(3000)], "reordering"),
+    ],
+)
+def test_the_same_delays_or_losses_in_another_order_can_be_worse(before, after, figure):
+    before, after = steady(before), steady(after)
+    assert figure in pcapmp.compare(before, after).aggregates[0]["worse"]
+    assert figure in pcapmp.compare(after, before).aggregates[0]["better"]
+    assert FIGURES[figure] in headline(pcapmp.compare(before, after))
+
+
+def test_a_slower_link_is_worse_though_no_packet_felt_it():
+    def on(**figures):
+        path = {"direction": "forward", "link_rate_bps": 1e7, "hidden_rate_bps": 0.0, "buffer_bytes": 1000} | figures
+        return changed(day(), details=tables_of(day()).details | {"path": pa.Table.from_pylist([path])})
+
+    comparison = pcapmp.compare(on(), on(link_rate_bps=8e6))
+    assert (comparison.change, comparison.path[0]["worse"]) == ("worse", ["link_rate_bps"])
+    assert "link rate (forward) went from 10 Mbit/s to 8 Mbit/s" in headline(comparison)
+    assert pcapmp.compare(on(hidden_rate_bps=3e6), on()).change == "better"
+    comparison = pcapmp.compare(on(), on(link_rate_bps=9.8e6, buffer_bytes=500))
+    assert (comparison.change, comparison.path[0]["changed"]) == ("same", ["buffer_bytes"])

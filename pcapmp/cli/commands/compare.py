@@ -30,9 +30,9 @@ def command(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Say whether delay or loss got worse between two results.
+    """Say whether delay, jitter, loss or the path itself got worse between two results.
 
-    Exit status: 0 nothing is worse, 1 at least one aggregate is.
+    Exit status: 0 nothing is worse, 1 an aggregate or the path is.
     """
     from pcapmp.api.comparison import compare
 

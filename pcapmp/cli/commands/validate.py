@@ -18,9 +18,9 @@ _SHOWN_ROWS = 12
 
 
 def command(result: ResultFolder, ingress: Ingress, egress: Egress = None, as_json: Json = False) -> None:
-    """Check other captures against a stored guarantee and model.
+    """Say whether the decisions of a stored result would have held on other captures.
 
-    Exit status: 0 they hold, 1 more packets were late than they allow, 3 unknown.
+    Exit status: 0 they would, 1 the path was slower or lost more than they allow, 3 unknown.
     """
     from pcapmp.api.result import load
 

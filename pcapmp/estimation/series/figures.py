@@ -7,16 +7,16 @@ from pcapmp.estimation.search import DIGITS, LARGEST, Integers, first_after, ran
 from pcapmp.estimation.series.cumulative import Cumulative
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.losses.causes import Cause, Causes
-from pcapmp.matching.traces import FATES, LOST, Traces, Unmatched
+from pcapmp.matching.traces import FATES, Traces, Unmatched
 from pcapmp.runtime.compiled import kernel
 from pcapmp.runtime.intrinsics import unsigned
 
-BLOCKED = len(FATES)  # a further fate, for the lost packets of flows that never got through
 _QUEUE = int(Cause.QUEUE)
 LONG_PERIOD = 32  # packets; jitter can make a few packets look backlogged, but not this many in a row
 
 # The parts of `lost` that are counted by their cause
 LOST_TO = {
+    "lost_blocked": Cause.BLOCKED,
     "lost_capture": Cause.CAPTURE,
     "lost_filtered": Cause.ACK_FILTER,
     "lost_oversize": Cause.SIZE,
@@ -44,10 +44,9 @@ _COUNTS = (
     "evidence_stop",
     "long_periods",  # backlogged periods of `LONG_PERIOD` packets or more
     "backlogged",  # packets that arrived while the one before was waiting
-    "overflows",  # packets lost while others were waiting
+    "overflows",  # packets lost to a queue in which others of their group were waiting
     "span_ns",  # how long the row's traffic was watched
     *FATES,
-    "blocked",  # of the lost packets, those of flows that never got through
     *LOST_TO,
     "loss_run_max",
 )
@@ -57,7 +56,7 @@ Figures = NDArray[np.void]
 
 
 def row_figures(traces: Traces, curves: Cumulative, rows: Rows, epsilon: float, window_ns: int | None) -> Figures:
-    """The figures of the matched packets. Those of a row without any mean nothing."""
+    """Return the figures of each row's matched packets. Those of a row without any mean nothing."""
     figures = np.zeros(len(rows), FIGURES)
     figures["packets"], figures["policer_bps"] = rows["stop"] - rows["start"], np.inf
     figures["bytes"] = curves.arrived[rows["stop"]] - curves.arrived[rows["start"]]
@@ -66,16 +65,6 @@ def row_figures(traces: Traces, curves: Cumulative, rows: Rows, epsilon: float, 
     _backlogged_periods(curves, rows, figures)
     _mean_rates(curves, rows, figures, window_ns)
     return figures
-
-
-def count_unmatched(unmatched: Unmatched, curves: Cumulative, rows: Rows, figures: Figures) -> None:
-    """Adds the packets of every other fate to the figures."""
-    counts = np.zeros((len(rows), BLOCKED + 1), np.int64)
-    _count_fates(curves, (unmatched.time_ns, unmatched.fate), rows, figures, counts)
-    for fate, name in enumerate(FATES):
-        figures[name] = counts[:, fate]
-    figures["blocked"] = counts[:, BLOCKED]
-    figures["lost"] += figures["blocked"]
 
 
 def count_losses(unmatched: Unmatched, causes: Causes, curves: Cumulative, rows: Rows, figures: Figures) -> None:
@@ -87,7 +76,7 @@ def count_losses(unmatched: Unmatched, causes: Causes, curves: Cumulative, rows:
     for fate, name in enumerate(FATES):
         figures[name] = fates[fate :: len(FATES)]
     counts = np.bincount(row * len(Cause) + cause, minlength=len(rows) * len(Cause))
-    for name, each in (LOST_TO | {"blocked": Cause.BLOCKED}).items():
+    for name, each in LOST_TO.items():
         figures[name] = counts[each :: len(Cause)]
     longest = np.zeros(len(rows), np.int32)
     np.maximum.at(longest, row, causes.in_a_row[own])  # RFC 3357, section 6.2: the length of a loss period
@@ -97,7 +86,7 @@ def count_losses(unmatched: Unmatched, causes: Causes, curves: Cumulative, rows:
 
 
 def _mean_rates(curves: Cumulative, rows: Rows, figures: Figures, window_ns: int | None) -> None:
-    """Sets each row's mean rate, over the part of its window between the group's first arrival and its last."""
+    """Set each row's mean rate, over the part of its window between the group's first arrival and its last."""
     filled = figures["packets"] > 0
     rows = rows[filled]
     from_ns, until_ns = curves.arrival_ns[rows["start"]], curves.arrival_ns[rows["stop"] - 1]
@@ -152,7 +141,7 @@ def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures:
 
 @kernel
 def _backlogged_periods(curves: Cumulative, rows: Rows, figures: Figures) -> None:
-    """Finds each row's longest backlogged period, and counts its long periods and the packets that had to wait."""
+    """Find each row's longest backlogged period, and count its long periods and the packets that had to wait."""
     for r in range(len(rows)):
         start, stop, base_ns = rows[r]["start"], rows[r]["stop"], rows[r]["base_delay_ns"]
         arrival_ns, departure_ns = curves.arrival_ns[start:stop], curves.departure_ns[start:stop]
@@ -170,24 +159,6 @@ def _backlogged_periods(curves: Cumulative, rows: Rows, figures: Figures) -> Non
         found = figures[r]
         found["evidence_ns"], found["backlogged"], found["long_periods"] = longest_ns, backlogged, long_periods
         found["evidence_start"], found["evidence_stop"] = start + longest_start, start + longest_stop
-
-
-@kernel
-def _count_fates(
-    curves: Cumulative, unmatched: tuple[Integers, NDArray[np.uint8]], rows: Rows, figures: Figures, counts: Integers
-) -> None:
-    """Counts each row's unmatched packets by fate, and the losses that happened while a queue stood (`overflows`)."""
-    time_ns, fate = unmatched
-    for r in range(len(rows)):
-        row = rows[r]
-        arrivals = row["start"]
-        for k in range(row["unmatched_start"], row["unmatched_stop"]):
-            counts[r, fate[k]] += 1
-            if fate[k] == LOST:
-                arrivals = first_after(curves.arrival_ns, time_ns[k], arrivals, row["stop"])
-                # Ask whether the last but one arrival was still waiting. The last alone could look so through jitter.
-                if arrivals - 2 >= row["group_start"]:
-                    figures[r]["overflows"] += curves.departure_ns[arrivals - 2] - row["base_delay_ns"] > time_ns[k]
 
 
 @kernel

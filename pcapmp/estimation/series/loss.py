@@ -1,26 +1,25 @@
-"""What the lost packets show. They are in no curve, so a path that drops instead of queueing looks perfect there."""
+"""How long each row's outages lasted, and how much its policer lets through. `pcapmp.losses` has found the causes.
+
+Lost packets are in no curve, so a path that drops instead of queueing looks perfect there.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.estimation.search import Flags, Floats, Integers, first_after
+from pcapmp.estimation.search import Floats, Integers, first_after
 from pcapmp.estimation.series.figures import Figures
 from pcapmp.estimation.series.rate_clock import RATES, Served, read_clocks
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.losses.causes import Cause, Causes
 from pcapmp.losses.limits import SMALLEST_BUCKET
 from pcapmp.losses.outages import FEWEST_IN_OUTAGE
-from pcapmp.matching.traces import LOST, Unmatched
+from pcapmp.matching.traces import Unmatched
 from pcapmp.runtime.compiled import kernel
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
-_POLICED_SHARE = 0.01  # of the packets, lost with no queue to overflow; a capture or a bad cable may lose less
-# A path that loses this share of the packets that met no queue is of no use to any flow.
-_HEAVY_SHARE = 0.1
-_SMALLEST_BUCKET = 4  # packets; a policer with a smaller bucket could explain any pattern of loss
-_FEWEST_IN_OUTAGE = 10  # packets in a row, which random loss below `_HEAVY_SHARE` all but never takes
+_HEAVY_SHARE = 0.1  # a path that loses this share of the packets, and not to a queue, is of no use to any flow
 # A policer's rate is read between losses that lie 2, 16, 128 and 1024 packets apart. A short span is more often free
 # of pauses in the traffic, and a long one is more exact.
 _SPANS = 4
@@ -36,41 +35,11 @@ _STUDY = np.dtype(
 
 
 class Losses(NamedTuple):
-    """For each row."""
+    """What each row's losses say of the service that it got."""
 
     outage_ns: Integers  # the longest time for which the path lost all that entered; 0 if it never did for long
     policer_bps: Floats  # the most that may be promised; infinite if there is no sign of a policer
     policer_bytes: Integers  # the burst that it lets through; 0 if the path is too lossy for any, and −1 for no sign
-
-
-def study_losses(served: Served, unmatched: Unmatched, rows: Rows, figures: Figures, explained: Flags) -> Losses:
-    """No row is empty.
-
-    Those `explained` lost their packets to a queue that the path's model shows, perhaps of others.
-    """
-    found = np.zeros(len(rows), _STUDY)
-    lost = np.where(explained, 0, figures["lost"] - figures["blocked"])
-    if (lost > 2).any():
-        _study(served, (unmatched.time_ns, unmatched.fate), rows, figures, found, np.empty((_SPANS, 2), np.int64))
-    largest_bytes, unqueued = figures["packet_max_bytes"], lost - figures["overflows"]
-    lossy = unqueued > np.maximum(_POLICED_SHARE * figures["packets"], 2)
-
-    some = np.flatnonzero(lossy & (found["least_bytes_per_ns"] > 0))
-    passed_bytes = np.zeros(len(rows), np.int64)
-    rates_bps = np.repeat(found["most_bytes_per_ns"][some, None] * BPS_PER_BYTE_PER_NS, RATES, axis=1)
-    passed_bytes[some] = read_clocks(served, rows[some], rates_bps).longest_ns[:, 0] * found["most_bytes_per_ns"][some]
-    policed = lossy & (passed_bytes >= _SMALLEST_BUCKET * largest_bytes)
-
-    met_no_queue = unqueued + figures["packets"] - figures["backlogged"]
-    heavy = lossy & (unqueued >= np.maximum(_HEAVY_SHARE * met_no_queue, _FEWEST_IN_OUTAGE))
-    long = (
-        found["outage_ns"] * figures["mean_rate_bps"] >= (_FEWEST_IN_OUTAGE / 2) * largest_bytes * BPS_PER_BYTE_PER_NS
-    )
-    return Losses(
-        outage_ns=np.where(long & ~explained, found["outage_ns"], 0),
-        policer_bps=np.where(policed, found["least_bytes_per_ns"] * BPS_PER_BYTE_PER_NS, np.inf),
-        policer_bytes=np.where(policed, passed_bytes - largest_bytes, np.where(heavy, 0, -1)),
-    )
 
 
 def measure_losses(served: Served, unmatched: Unmatched, causes: Causes, rows: Rows, figures: Figures) -> Losses:
@@ -134,43 +103,3 @@ def _measure(
                         own["most_bytes_per_ns"] = (passed + largest) / elapsed_ns
                     anchors[span, 0], anchors[span, 1] = arrived[j], now_ns
                 first = False
-
-
-@kernel
-def _study(
-    served: Served,
-    unmatched: tuple[Integers, NDArray[np.uint8]],
-    rows: Rows,
-    figures: Figures,
-    found: NDArray[np.void],
-    anchors: Integers,
-) -> None:
-    """A policer's bucket holds less than a packet at each loss, so what passed between two losses gives its rate."""
-    arrival_ns, departure_ns, arrived, _ = served.curves
-    time_ns, fate = unmatched
-    for r in range(len(rows)):
-        row, own, largest = rows[r], found[r], figures[r]["packet_max_bytes"]
-        j, in_a_row, dark_ns, first = row["start"], 0, 0, True
-        for k in range(row["unmatched_start"], row["unmatched_stop"]):
-            if fate[k] != LOST:
-                continue
-            now_ns, before = time_ns[k], j
-            j = first_after(arrival_ns, now_ns, j, row["stop"])
-            if first or j > before:
-                in_a_row, dark_ns = 0, now_ns
-                # A full queue also drops every packet until it has made room, and that is no outage. So time the outage
-                # only from when the packets before it had left the queue.
-                if j > row["group_start"]:
-                    dark_ns = max(now_ns, departure_ns[j - 1] - row["base_delay_ns"])
-            in_a_row += 1
-            if in_a_row >= _FEWEST_IN_OUTAGE:
-                own["outage_ns"] = max(own["outage_ns"], now_ns - dark_ns)
-            for span in range(_SPANS):
-                passed, elapsed_ns = arrived[j] - anchors[span, 0], now_ns - anchors[span, 1]
-                if not first and passed < largest * (2 << 3 * span):
-                    continue
-                if not first and elapsed_ns > 0 and (passed - largest) / elapsed_ns > own["least_bytes_per_ns"]:
-                    own["least_bytes_per_ns"] = (passed - largest) / elapsed_ns
-                    own["most_bytes_per_ns"] = (passed + largest) / elapsed_ns
-                anchors[span, 0], anchors[span, 1] = arrived[j], now_ns
-            first = False

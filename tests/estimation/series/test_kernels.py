@@ -1,6 +1,8 @@
 """The kernels of rows, figures, the timeline and the rate clock, each against a slow twin on several groups."""
 
+import dataclasses
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,11 +11,13 @@ from hypothesis import strategies as st
 
 from pcapmp.estimation.search import DIGITS, LARGEST, ranked_difference
 from pcapmp.estimation.series.cumulative import cumulate
-from pcapmp.estimation.series.figures import LONG_PERIOD, count_unmatched, row_figures
+from pcapmp.estimation.series.figures import LONG_PERIOD, count_losses, row_figures
+from pcapmp.estimation.series.flow_order import flow_order
 from pcapmp.estimation.series.overview import grid_of
 from pcapmp.estimation.series.rate_clock import RATES, Served, is_stall, read_clocks
 from pcapmp.estimation.series.rows import split_rows
 from pcapmp.estimation.series.timeline import timeline
+from pcapmp.losses.causes import Cause, Causes
 from pcapmp.matching.traces import FATES, LOST, Unmatched
 from pcapmp.runtime.workspace import Workspace
 from tests.support.traces import departed_by, grouped, random_trace
@@ -99,7 +103,10 @@ def test_delays_and_backlogged_periods_equal_their_twin(case):
             "reordered": sum(each < max([row["latest_ns"], *own_ns[:j]]) for j, each in enumerate(own_ns)),
             "packet_max_bytes": max(size),
             "delay_min_ns": delays_ns.min(),
-            "delay_p50_ns": np.quantile(delays_ns, 0.5, method="inverted_cdf"),
+            **{
+                f"delay_p{name}_ns": np.sort(delays_ns)[-(-len(packets) * thousandths // 1000) - 1]
+                for name, thousandths in ((50, 500), (95, 950), (99, 990), (999, 999))
+            },
             "delay_max_ns": delays_ns.max(),
         }
         assert {name: found[name] for name in wanted} == wanted
@@ -112,12 +119,17 @@ def test_delays_and_backlogged_periods_equal_their_twin(case):
 @given(cases)
 def test_fates_and_overflows_equal_their_twin(case):
     figures = row_figures(case.traces, case.curves, case.rows, 0, case.window_ns)
-    count_unmatched(case.unmatched, case.curves, case.rows, figures)
+    fate, time_ns = case.unmatched.fate, case.unmatched.time_ns
+    cause = np.where(fate == LOST, np.where(time_ns % 3, Cause.QUEUE, Cause.BLOCKED), Cause.NOT_LOST).astype(np.uint8)
+    causes = Causes(cause, None, (), (time_ns % 7).astype(np.int32), None)
+    count_losses(case.unmatched, causes, case.curves, case.rows, figures)
     for row, found in zip(case.rows, figures, strict=True):
         group, others = case.groups[row["group"]], case.others(row)
         served_ns = group.departure_ns - row["base_delay_ns"]
-        waiting = [sum(group.arrival_ns <= t) - sum(served_ns <= t) for t, fate in others if fate == LOST]
+        waiting = [sum(group.arrival_ns <= t) - sum(served_ns <= t) for t, fate in others if fate == LOST and t % 3]
         assert found["overflows"] == sum(count >= 2 for count in waiting)
+        assert found["lost_blocked"] == found["lost"] - len(waiting)
+        assert found["loss_run_max"] == max((t % 7 for t, _ in others), default=0)
         assert [found[name] for name in FATES] == [
             sum(each == fate for _, each in others) for fate in range(len(FATES))
         ]
@@ -186,3 +198,21 @@ def test_radix_selection_equals_sorting(values, data):
     rank, later = data.draw(st.integers(0, len(values) - 1)), np.array(values)
     found = ranked_difference(later, np.zeros_like(later), rank, (min(values), max(values)), np.empty(DIGITS, np.int64))
     assert found == sorted(values)[rank]
+
+
+@given(cases, st.integers(1, 4), st.integers(0, 2**32))
+def test_jitter_and_late_packets_equal_their_twin(case, flows, seed):
+    random, traces = np.random.default_rng(seed), case.traces
+    flow = traces.flow * flows + random.integers(flows, size=len(traces.flow), dtype=np.int32)
+    before_loss = np.flatnonzero(random.random(len(flow)) < 0.1)
+    matched = SimpleNamespace(
+        traces=dataclasses.replace(traces, flow=flow), flows=SimpleNamespace(group=range(3 * flows))
+    )
+    found = flow_order(matched, case.rows, Causes(None, None, (), None, before_loss))
+    delay_ns = traces.departure_ns - traces.arrival_ns
+    for number, row in enumerate(case.rows):
+        later = {j: j + 1 + np.flatnonzero(flow[j + 1 :] == flow[j]) for j in range(row["start"], row["stop"])}
+        changes = sorted(abs(delay_ns[k[0]] - delay_ns[j]) for j, k in later.items() if len(k) and j not in before_loss)
+        late = sum((traces.departure_ns[k] < traces.departure_ns[j]).any() for j, k in later.items())
+        assert found["ipdv_p99_ns"][number].as_py() == (changes[-(-99 * len(changes) // 100) - 1] if changes else None)
+        assert found["reordered_late"][number].as_py() == late

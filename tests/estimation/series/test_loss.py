@@ -1,12 +1,24 @@
 """Paths that drop instead of queueing: the figures, and the decisions that rest on them."""
 
+import itertools
+
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import pcapmp
+from pcapmp.estimation.series import loss
+from pcapmp.estimation.series.cumulative import cumulate
+from pcapmp.estimation.series.figures import row_figures
+from pcapmp.estimation.series.rate_clock import Served
+from pcapmp.estimation.series.rows import split_rows
+from pcapmp.losses.causes import Cause
+from pcapmp.matching.traces import Unmatched
+from pcapmp.runtime.workspace import Workspace
 from pcapmp.simulation import Delay, Greedy, Link, OnOff, Shaper, Steady, simulate
-from tests.support.traces import MS
+from tests.support.traces import MS, any_trace, grouped
 
 POLICER = Shaper(10e6, 30_000, buffer_bytes=1300)
 
@@ -82,3 +94,34 @@ def test_a_policer_drops_nothing_of_an_admitted_flow(source, path):
         burst_bytes = max(size for size in range(1250, 40_000, 1250) if ask(measured, size))
         greedy = Greedy(ask(measured, burst_bytes).max_rate_bps, burst_bytes)
         assert simulate(greedy, path).table["departure_ns"].null_count == 0
+
+
+@given(any_trace(most=200), st.integers(0, 2**32))
+def test_a_policers_rate_and_the_outages_equal_their_twin(packets, seed):
+    random = np.random.default_rng(seed)
+    lost_ns = np.repeat(random.choice(packets.arrival_ns, 8), random.integers(1, 15, 8))
+    lost_ns = np.sort(lost_ns + random.integers(0, 1 + np.ptp(packets.arrival_ns) // 100, len(lost_ns)))
+    cause = random.choice([Cause.POLICER, Cause.OUTAGE, Cause.QUEUE], len(lost_ns)).astype(np.uint8)
+    traces = grouped(packets)
+    curves = cumulate(traces, Workspace())
+    rows = split_rows(traces, Unmatched(np.array([0, len(cause)]), lost_ns, *[None] * 4), curves, None)
+    figures, found = row_figures(traces, curves, rows, 0, None), np.zeros(1, loss._STUDY)
+    loss._measure(
+        Served(curves, traces.departure_ns), (lost_ns, cause), rows, figures, found, np.empty((4, 2), np.int64)
+    )
+
+    def losses(of):
+        return [(int(np.searchsorted(packets.arrival_ns, t, side="right")), t) for t in lost_ns[cause == of].tolist()]
+
+    largest, arrived, rates, outages = int(max(packets.size)), curves.arrived.tolist(), [0], [0]
+    for span in 2, 16, 128, 1024:
+        anchor = None
+        for count, time_ns in losses(Cause.POLICER):
+            anchor = anchor or (count, time_ns)
+            if (passed := arrived[count] - arrived[anchor[0]]) >= span * largest:
+                rates += [(passed - largest) / (time_ns - anchor[1])] if time_ns > anchor[1] else []
+                anchor = count, time_ns
+    for count, run in itertools.groupby(losses(Cause.OUTAGE), lambda each: each[0]):
+        times = [time for _, time in run]
+        outages += [1, times[-1] - max(times[0], curves.departure_ns[count - 1] - rows["base_delay_ns"][0])]
+    assert (found["least_bytes_per_ns"][0], found["outage_ns"][0]) == (pytest.approx(max(rates)), max(outages))
