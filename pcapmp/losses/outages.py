@@ -17,34 +17,43 @@ _WAITS = 4
 
 
 def find_outages(found: Findings) -> None:
-    """Mark the long runs of loss that went on after the queue had emptied."""
-    losses, candidates = found.losses, found.open
-    if np.count_nonzero(candidates) < FEWEST_IN_OUTAGE:
+    """Mark the long runs of loss, of one flow or of the whole direction, that went on after the queue had emptied."""
+    if np.count_nonzero(found.open) < FEWEST_IN_OUTAGE:
         return
-    run = np.cumsum(np.diff(losses.place, prepend=losses.place[0]) > 0)
-    count, dark_ns = _measure(losses.time_ns, candidates, run, losses.emptied_ns)
-    shortest_ns = np.maximum(_SHORTEST_PACKETS * losses.packet_ns, _WAITS * losses.waits_ns[1])
-    whole = candidates & (count >= FEWEST_IN_OUTAGE) & (dark_ns > shortest_ns)
-    # Heavy random loss makes long runs too. Its share is read from the other losses.
-    others = np.count_nonzero(candidates & ~whole) + 1
-    whole &= count * np.log1p(losses.delivered / others) >= CONVINCING + np.log(others)
-    found.cause[whole] = Cause.OUTAGE
+    of_flows_ns = _mark_outages_of_flows(found)
+    of_all_ns = _mark_outages_of_all(found)
+    if of_flows_ns or of_all_ns:
+        found.figures[Cause.OUTAGE]["outage_ns"] = max(of_flows_ns, of_all_ns)
+    if of_flows_ns > of_all_ns:
+        found.subjects[Cause.OUTAGE] = "of some flows"
 
-    candidates = found.open & (losses.flow_previous != NONE)
-    some, flow_dark_ns = np.zeros(len(run), np.bool_), np.zeros(len(run), np.int64)
-    if np.count_nonzero(candidates) >= FEWEST_IN_OUTAGE:
-        emptied_ns = losses.matched.traces.departure_ns[losses.flow_previous] - losses.base_ns
-        count, flow_dark_ns = _measure(losses.time_ns, candidates, losses.flow_run, emptied_ns)
-        shortest_ns = np.maximum(_SHORTEST_OF_A_FLOW_NS, _WAITS * losses.waits_ns[3])
-        long = candidates & (count >= FEWEST_IN_OUTAGE) & (flow_dark_ns > shortest_ns)
-        some = stands_out(found, long, losses.flow_run)
-        found.cause[some] = Cause.OUTAGE
-    if whole.any() or some.any():
-        found.figures[Cause.OUTAGE]["outage_ns"] = int(
-            dark_ns[whole].max() if whole.any() else flow_dark_ns[some].max()
-        )
-        if not whole.any():
-            found.subjects[Cause.OUTAGE] = "of some flows"
+
+def _mark_outages_of_flows(found: Findings) -> int:
+    """Mark the times in which a flow lost everything while others got through, and return the longest, or 0."""
+    losses, candidates = found.losses, found.open & (found.losses.flow_previous != NONE)
+    if np.bincount(losses.flow_run[candidates]).max(initial=0) < FEWEST_IN_OUTAGE:
+        return 0
+    emptied_ns = losses.matched.traces.departure_ns[losses.flow_previous] - losses.base_ns
+    count, dark_ns = _measure(losses.time_ns, candidates, losses.flow_run, emptied_ns)
+    _, others_passed = _measure(losses.place, candidates, losses.flow_run, np.zeros(len(count), np.int64))
+    shortest_ns = np.maximum(_SHORTEST_OF_A_FLOW_NS, _WAITS * losses.waits_ns[3])
+    long = candidates & (count >= FEWEST_IN_OUTAGE) & (dark_ns > shortest_ns) & (others_passed >= FEWEST_IN_OUTAGE)
+    chosen = stands_out(found, long, losses.flow_run)
+    found.cause[chosen] = Cause.OUTAGE
+    return int(dark_ns[chosen].max(initial=0))
+
+
+def _mark_outages_of_all(found: Findings) -> int:
+    """Mark the times in which nothing got through, and return the longest, or 0."""
+    losses, candidates = found.losses, found.open
+    count, dark_ns = _measure(losses.time_ns, candidates, losses.run, losses.emptied_ns)
+    shortest_ns = np.maximum(_SHORTEST_PACKETS * losses.packet_ns, _WAITS * losses.waits_ns[1])
+    chosen = candidates & (count >= FEWEST_IN_OUTAGE) & (dark_ns > shortest_ns)
+    # Heavy random loss makes long runs too. Its share is read from the other losses.
+    others = np.count_nonzero(candidates & ~chosen) + 1
+    chosen &= count * np.log1p(losses.delivered / others) >= CONVINCING + np.log(others)
+    found.cause[chosen] = Cause.OUTAGE
+    return int(dark_ns[chosen].max(initial=0))
 
 
 def _measure(time_ns: Integers, chosen: Flags, run: Integers, emptied_ns: Integers) -> tuple[Integers, Integers]:

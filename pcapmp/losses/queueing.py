@@ -42,8 +42,7 @@ def lost_to_a_queue(found: Findings) -> Queued:
         (np.sqrt(np.minimum(wait_ns, top_ns) * scale) * (wait_ns > losses.idle_ns)).astype(np.int16)
         for wait_ns in losses.waits_ns
     ]
-    run = np.cumsum(np.diff(losses.place, prepend=losses.place[0]) > 0)
-    weight = 1 / np.bincount(run, left).clip(1)[run]
+    weight = 1 / np.bincount(losses.run, left).clip(1)[losses.run]
     needed = min(CONVINCING, _SURPRISE_BEFORE_ANY + weight[left].sum())
     highest, total = np.maximum.reduce(views), 0.0
     while left.any():

@@ -60,6 +60,7 @@ class Surroundings:
         counts = np.cumsum(gaps["packets"])
         self.delivered = int(counts[-1])  # in the whole direction
         self.place = counts[:-1]  # how many were delivered before it; the packets of a run have one place
+        self.run = np.cumsum(np.diff(self.place, prepend=self.place[0]) > 0)  # numbered from 0
         filled = np.flatnonzero(gaps["packets"])
         earlier = np.cumsum(gaps["packets"] > 0)[:-1]
         self.previous = np.r_[NONE, gaps["last"][filled]][earlier]

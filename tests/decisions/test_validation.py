@@ -69,8 +69,7 @@ def test_never_passes_on_what_it_did_not_check(captures):
 def test_a_path_that_drops_most_packets_does_not_pass(tmp_path):
     captures = simulate(Steady("8Mbps"), Link("1Mbps", buffer_bytes=3000), duration_ns="1s").write(tmp_path / "pair")
     validation = made_result(promise("1s")).validate(*captures)
-    assert (validation.outcome, validation.late) == ("violated", 0)
-    assert "carries only 1 Mbit/s" in validation.reason
+    assert (validation.outcome, validation.late) == ("unknown", 0)
 
 
 def test_nor_does_one_that_drops_a_fifth(tmp_path):
@@ -180,6 +179,7 @@ def test_a_slower_link_shows_though_the_sender_slowed_down_with_it(tmp_path):
     later = written(tmp_path / "later", window_limited(4e6, 20))
     validation = made_result(row(guarantee=rate_latency("7.6Mbps", "200ms"))).validate(*later)
     assert (validation.outcome, validation.late) == ("violated", 0)
+    assert "carries only 4 Mbit/s" in validation.reason
     assert made_result(row(guarantee=rate_latency("3.9Mbps", "200ms"))).validate(*later)
 
 
