@@ -36,11 +36,11 @@ class Case:
 
 
 CASES = {
-    "bursty": Case(Workload(), 1.1),
-    "constant": Case(Workload(steady=True), 1.1),
-    "nearly-full": Case(Workload(load=0.98), 1.1),
-    "flows": Case(Workload(flows=10_000), 2, ("--by", "flow")),
-    "million-flows": Case(Workload(flows=1_000_000), 2),
+    "bursty": Case(Workload(), 1.0),
+    "constant": Case(Workload(steady=True), 1.0),
+    "nearly-full": Case(Workload(load=0.98), 1.0),
+    "flows": Case(Workload(flows=10_000), 1.7, ("--by", "flow")),
+    "million-flows": Case(Workload(flows=1_000_000), 1.7),
     "real-link": Case(Workload(load=0.9, tcp=True, real_link=True)),
     "pcapng": Case(Workload(pcapng=True)),
     "gzip": Case(Workload(compression="gzip")),
@@ -80,7 +80,7 @@ def cost(*words: object, **environment: str) -> Cost:
 
 
 def check(name: str, result: Path, count: int) -> None:
-    """Every packet is accounted for, and no guarantee is faster than the link."""
+    """Exit unless every packet is accounted for, and no guarantee is faster than the link."""
     rows = pq.read_table(result / "aggregates.parquet").to_pylist()
     counted = sum(row["packets"] + row["lost"] + row["outside"] for row in rows)
     if counted != count or any(row["unexpected"] for row in rows) or rows[0]["rate_bps"] > 1.01 * RATE_BPS:
@@ -94,7 +94,7 @@ def baseline_seconds(files: tuple[Path, Path], compression: str | None) -> float
 
 
 def race(name: str, packets: int, runs: int, folder: Path) -> bool:
-    """Prints the best of `runs` for each of the two, and says whether the target is met."""
+    """Print the best times of `runs`, and the range of the ratios. Return whether the best meet the target."""
     case, count = CASES[name], int(packets * CASES[name].share)
     files = case.workload.write(folder, count)
     os.sync()
@@ -105,18 +105,19 @@ def race(name: str, packets: int, runs: int, folder: Path) -> bool:
     check(name, folder / "result", count)
     seconds, memory_mib, *_ = min(costs)
     ratio = seconds / min(baselines)
+    ratios = [each.seconds / baseline for each, baseline in zip(costs, baselines, strict=True)]
     limit = case.target if packets >= TARGET_PACKETS else None
     target = f"{limit} ×" if limit else ""
     print(
-        f"| {name} | {count:,} | {seconds:.1f} s | {min(baselines):.1f} s | {ratio:.2f} × | {target} "
-        f"| {memory_mib:.0f} MiB |",
+        f"| {name} | {count:,} | {seconds:.1f} s | {min(baselines):.1f} s | {ratio:.2f} × "
+        f"| {min(ratios):.2f} to {max(ratios):.2f} × | {target} | {memory_mib:.0f} MiB |",
         flush=True,
     )
     return limit is None or ratio <= limit
 
 
 def pipes(count: int, folder: Path) -> None:
-    """Writes the captures into two pipes as they are read, so that they never exist as files. Memory is limited."""
+    """Write the captures into two pipes as they are read, so that they never exist as files. Memory is limited."""
     for point, other in (("ingress", "egress"), ("egress", "ingress")):
         # Each pipe has a writer of its own. One writer would block on the first while pcapmp waits for the second.
         (folder / point).mkdir(parents=True)
@@ -159,7 +160,8 @@ def main() -> int:
     with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
         folder = Path(scratch)
         cost(PCAPMP, "analyze", *SAMPLE, "-o", folder / "result")  # compiles, if need be
-        print("| case | packets in each file | pcapmp | baseline | ratio | target | memory |\n" + "| --- " * 7 + "|")
+        print("| case | packets in each file | pcapmp | baseline | ratio | over all runs | target | memory |")
+        print("| --- " * 8 + "|")
         met = [race(name, packets, options.runs, folder) for name in chosen if name in CASES]
         if "dpkt" in chosen:
             plain_dpkt(packets, folder)
