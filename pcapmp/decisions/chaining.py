@@ -22,7 +22,11 @@ from pcapmp.results.tables import ResultTables, Row
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 _MOST_STEPS = 512  # of a chained estimate; each convolution could otherwise multiply them
+# Convolving two staircases takes time for each pair of their steps. All aggregates share this many pairs for each hop,
+# which take about a second, but no estimate is cut to fewer steps than show its shape.
+_PAIRS_OF_STEPS, _FEWEST_STEPS = 1 << 23, 24
 _SAME_COUNT = 0.01  # two results that share a capture differ by the packets in flight at its ends
+_NO_JUMP_BYTES = 1e-6  # the error of floats where two segments meet
 _NAMED = 3
 _ADDED = [("lost_blocked", pa.int64()), ("path_queue", pa.string()), ("tight_hop", pa.string())]
 
@@ -54,6 +58,7 @@ def chain_tables(tables: Sequence[ResultTables], names: Sequence[str]) -> Result
     routes = {way: crossed(list(tables), list(names), way) for way in DIRECTIONS if way in {way for _, way in common}}
     models = {way: model for way, route in routes.items() if (model := tandem(route))}
     keys = _key_columns(tables[0])
+    steps = max(math.isqrt(_PAIRS_OF_STEPS // len(common)), _FEWEST_STEPS)
     rows, curves, hop_rows, mixed = [], [], [], []
     for aggregate, direction in common:
         labels = {"aggregate": aggregate, "direction": direction, "window_start_ns": None}
@@ -70,7 +75,7 @@ def chain_tables(tables: Sequence[ResultTables], names: Sequence[str]) -> Result
         if all(hop.service.promises for hop in hops):
             stretches = _stretches(hops)
             mixed += [aggregate] * (len(stretches) > 1)
-            segments = _segments(hops, stretches)
+            segments = _segments(hops, stretches, steps)
             row |= _figures(hops, segments, hops[route.index(tight)] if model and tight else None)
             curves += [(labels | {"kind": kind}, part) for kind, part in segments.items()]
         rows.append(row)
@@ -162,27 +167,49 @@ def _latency_ns(guarantee: Curve) -> float:
     return float(pieces_of(guarantee).time_of(np.zeros(1), "right")[0])
 
 
-def _segments(hops: list[_Hop], stretches: list[_Hop]) -> dict[str, pa.Table]:
+def _segments(hops: list[_Hop], stretches: list[_Hop], steps: int) -> dict[str, pa.Table]:
+    """Return the three curves. Each hop's estimate is cut to so many `steps` first."""
     segments = {}
     estimates = [[hop.tables.curve(window.row, "estimate") for window in hop.service.windows] for hop in hops]
     if all(all(each) for each in estimates):
-        first, *later = (minimum(*filter(None, each)) for each in estimates)
+        first, *later = (_thinned(_lowest(list(filter(None, each))), steps) for each in estimates)
         for estimate in later:
-            first = _thinned(convolve(first, estimate))
+            first = _thinned(convolve(first, estimate), min(steps, _MOST_STEPS))
         segments["estimate"] = segments_of(first)
-    segments["guarantee"] = segments_of(convolve(*(hop.service.guarantee() for hop in hops)))
+    segments["guarantee"] = segments_of(_convolved([hop.service.guarantee() for hop in hops]))
     # A hop may have traffic of its own, and a flow may wait behind the burst of each such hop in turn. So their bursts
     # add up. But the flow is at only one hop at a time, so their long-run rates do not add up: the highest one applies.
-    segments["envelope"] = segments_of(in_turn([hop.service.envelope() for hop in stretches]), round_up=True)
+    envelopes = [hop.service.envelope() for hop in stretches]
+    segments["envelope"] = segments_of(in_turn(envelopes) if len(envelopes) > 1 else envelopes[0], round_up=True)
     return segments
 
 
-def _thinned(curve: Curve) -> Curve:
+def _lowest(curves: list[Curve]) -> Curve:
+    return minimum(*curves) if len(curves) > 1 else curves[0]
+
+
+def _convolved(curves: list[Curve]) -> Curve:
+    """Return the convolution of guarantees, most of which are a latency followed by a concave curve.
+
+    Latencies add up, and concave curves convolve to their minimum. That takes a fifth of the time of the general way.
+    """
+    if not all(map(_is_concave_after_its_latency, curves)):
+        return convolve(*curves)
+    total_ns = sum(curve.t_ns[0] for curve in curves)
+    return minimum(*(Curve(each.t_ns + (total_ns - each.t_ns[0]), each.bytes, each.rate_bps) for each in curves))
+
+
+def _is_concave_after_its_latency(curve: Curve) -> bool:
+    jumps_bytes = np.diff(curve.bytes) - np.diff(curve.t_ns) * curve.rate_bps[:-1] / BPS_PER_BYTE_PER_NS
+    return bool((np.diff(curve.rate_bps) <= 0).all() and (jumps_bytes < _NO_JUMP_BYTES).all())
+
+
+def _thinned(curve: Curve, steps: int) -> Curve:
     """Return a staircase under the curve, if that has too many segments."""
-    if len(curve.t_ns) <= _MOST_STEPS:
+    if len(curve.t_ns) <= steps:
         return curve
-    kept = np.linspace(0, len(curve.t_ns) - 1, _MOST_STEPS).round().astype(int)
-    return Curve(curve.t_ns[kept], curve.bytes[kept], np.append(np.zeros(_MOST_STEPS - 1), curve.rate_bps[-1]))
+    kept = np.linspace(0, len(curve.t_ns) - 1, steps).round().astype(int)
+    return Curve(curve.t_ns[kept], curve.bytes[kept], np.append(np.zeros(steps - 1), curve.rate_bps[-1]))
 
 
 def _stretches(hops: list[_Hop]) -> list[_Hop]:

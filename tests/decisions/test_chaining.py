@@ -6,6 +6,7 @@ import pytest
 import pcapmp
 from pcapmp import InputError, Notice
 from pcapmp.cli.main import run
+from pcapmp.decisions.chaining import _convolved
 from pcapmp.minplus import Curve, convolve, rate_latency, token_bucket
 from tests.support.made_results import MS, made_result, row, thin_row
 from tests.support.samples import analyzed
@@ -108,6 +109,19 @@ def test_stored_curves_stay_under_the_exact_convolution():
     assert np.all((exact(t_ns) - 20 <= path.curve()(t_ns)) & (path.curve()(t_ns) <= exact(t_ns) + 1e-3))
     assert np.all(path.curve("estimate")(t_ns) <= hops[0].curve("estimate")(t_ns))
     assert len(path.curve("estimate").t_ns) <= 512
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_concave_guarantees_convolve_as_any_do(seed):
+    random = np.random.default_rng(seed)
+
+    def guarantee():
+        t_ns, rates_bps = np.sort(random.uniform(0, 50 * MS, 3)), np.sort(random.uniform(1e6, 1e8, 3))[::-1]
+        rises = np.diff(t_ns) * rates_bps[:-1] / 8e9 + (seed % 4 == 0) * 5000
+        return Curve(t_ns, np.cumsum([seed % 2 * 3000, *rises]), rates_bps)
+
+    curves, t_ns = [guarantee() for _ in range(3)], np.linspace(0, 300 * MS, 500)
+    assert _convolved(curves)(t_ns) == pytest.approx(convolve(*curves)(t_ns))
 
 
 def test_keys_and_chains_of_chains():
