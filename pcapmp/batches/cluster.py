@@ -26,7 +26,7 @@ _DIED = "the worker died on this pair, and again when the pair ran alone; it may
 
 @contextlib.contextmanager
 def connect(scheduler: str | None, workers: int | None, pair_count: int) -> Iterator[Any]:
-    """A client of the scheduler at that address, or of a new cluster that listens on loopback only."""
+    """Yield a client of the scheduler at that address, or of a new cluster that listens on loopback only."""
     if scheduler is not None:
         try:
             client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -46,13 +46,13 @@ def connect(scheduler: str | None, workers: int | None, pair_count: int) -> Iter
 
 
 def default_workers() -> int:
-    """As many as fit the cores and the memory that this process may use: dask heeds CPU affinity and cgroups."""
+    """Return how many workers fit the cores and memory that this process may use. dask heeds affinity and cgroups."""
     by_memory = distributed.system.memory_limit() // _BYTES_PER_PAIR
     return max(int(min(dask.system.cpu_count() // _CORES_PER_PAIR, by_memory)), 1)
 
 
 def run_pairs(client: Any, pairs: Sequence[Pair], job: Job, progress: Progress) -> list[Outcome]:
-    """Each pair's outcome, in order."""
+    """Return each pair's outcome, in order."""
     outcomes = {number: Outcome.failure(pair.fault) for number, pair in enumerate(pairs) if pair.fault}
 
     def run_together(numbers: list[int]) -> list[int]:
@@ -77,7 +77,7 @@ def run_pairs(client: Any, pairs: Sequence[Pair], job: Job, progress: Progress) 
 
 
 def _outcome(future: Any) -> Outcome | None:
-    """None if the pair's worker died."""
+    """Return the outcome, or None if the pair's worker died."""
     try:
         outcome: Outcome = future.result()
     except distributed.KilledWorker:

@@ -3,6 +3,7 @@
 import hashlib
 import posixpath
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,38 +12,53 @@ from pcapmp.io.remote import resolve, storage_errors
 from pcapmp.io.spreadsheet import parse_rows
 from pcapmp.io.urls import is_url, is_web, shown, without_query
 
-_NAME = "{name}"
+_FIELD = re.compile(r"\{([A-Za-z_]\w*)\}")
+_VIA = re.compile(r"via_?(\d+)")  # a manifest's column for a point between the ingress and the egress
 _SLUG_LENGTH = 40  # enough to recognise a pair by, and short enough for the 260 characters of a Windows path
 
 
 @dataclass(frozen=True)
 class Pair:
-    """Two captures and their name. The locations are absolute, so that they mean the same on every worker."""
+    """The captures of one measurement. Their locations are absolute, so they mean the same on every worker."""
 
     name: str
     ingress: str = field(repr=False)  # a URL may hold a signature, and dask logs the arguments of a task
     egress: str | None = field(repr=False)  # None if `ingress` holds both points
     fault: str | None = None  # why it cannot be analysed, where the listing already shows that
     further: dict[str, str] = field(default_factory=dict)  # its cells in the manifest's other columns
+    via: tuple[str, ...] = field(default=(), repr=False)  # the points between the two ends, in order
+    listed: bool = True  # False for a pair that only an earlier run listed, whose captures are not looked for
+
+    @property
+    def captures(self) -> list[str]:
+        """The locations, in the order of the path."""
+        return [location for location in (self.ingress, *self.via, self.egress) if location is not None]
 
     @property
     def folder(self) -> str:
-        """Where its result goes within the output.
+        """Where its result goes within the output."""
+        return f"pairs/{folder_name(self.name)}"
 
-        A name may be any text, such as "../x", so only its letters and digits are used. The hash tells apart the names
-        that are alike in those.
-        """
-        slug = "-".join(re.findall(r"[A-Za-z0-9]+", self.name))[:_SLUG_LENGTH].rstrip("-") or "pair"
-        return f"pairs/{slug}-{hashlib.sha256(self.name.encode()).hexdigest()[:12]}"
+
+def folder_name(name: str) -> str:
+    """Return the name of a folder for a name that may be any text, such as "../x".
+
+    Only its letters and digits are used. A hash tells apart the names that are alike in those.
+    """
+    slug = "-".join(re.findall(r"[A-Za-z0-9]+", name))[:_SLUG_LENGTH].rstrip("-") or "pair"
+    return f"{slug}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
 
 def absolute(location: str) -> str:
-    """A URL as it is, or the whole local path."""
+    """Return a URL as it is, or the whole local path."""
     return location if is_url(location) else Path(location).absolute().as_posix()
 
 
 def read_manifest(manifest: str) -> list[Pair]:
-    """The rows of a CSV of name, ingress and egress. An empty egress means that one file holds both points."""
+    """Return the rows of a CSV of name, ingress and egress, and perhaps via1, via2 and so on for the points between.
+
+    An empty egress means that one file holds both points.
+    """
     file_system, path = resolve(manifest)
     with storage_errors(manifest, "read the manifest"):
         if not is_web(manifest) and file_system.info(path)["type"] == "directory":
@@ -59,42 +75,75 @@ def read_manifest(manifest: str) -> list[Pair]:
         if name:
             lines[name] = row.line
         fault = None if name and ingress else f"{place}: has no {'ingress' if name else 'name'}"
+        numbers = {column: int(found[1]) for column in row.further if (found := _VIA.fullmatch(column))}
+        cells = (row.further[column] for column in sorted(numbers, key=numbers.__getitem__))
+        via = tuple(_within(folder, cell) for cell in cells if cell)
+        if via and not egress:
+            fault = fault or f"{place}: has points on the way, and no egress"
+        further = {column: cell for column, cell in row.further.items() if column not in numbers}
         locations = _within(folder, ingress), _within(folder, egress) if egress else None
-        pairs.append(Pair(name, *locations, fault, row.further))
+        pairs.append(Pair(name, *locations, fault, further, via))
     if not pairs:
         raise InputError(f"{shown(manifest)}: lists no pairs")
     return pairs
 
 
-def find_pairs(root: str, ingress: str, egress: str | None) -> list[Pair]:
-    """Pairs the files whose paths below `root` fit the two patterns with the same text for `{name}`."""
+def find_pairs(root: str, ingress: str, egress: str | None, via: Sequence[str] = ()) -> list[Pair]:
+    """Pair the files whose paths below `root` fit the patterns with the same text for each field, such as `{name}`.
+
+    A pair's name is its fields, joined by slashes. Each field but `{name}` also becomes a further column.
+    """
+    patterns = [pattern for pattern in (ingress, *via, egress) if pattern is not None]
+    fields = _fields(patterns)
     file_system, path = resolve(root)
     with storage_errors(root, "list it"):
         if not (file_system.isdir(path) if is_web(root) else file_system.info(path)["type"] == "directory"):
             raise InputError(f"{shown(root)}: is not a folder")
         files = [file.removeprefix(path.rstrip("/") + "/") for file in file_system.find(path)]
-    patterns = [pattern for pattern in (ingress, egress) if pattern is not None]
-    found = [_names(pattern, files) for pattern in patterns]
-    if not any(found):
+    found = set().union(*(_fitting(pattern, fields, files) for pattern in patterns))
+    if not found:
         raise InputError(f"{shown(root)}: none of its {len(files):,} files fits {' or '.join(map(repr, patterns))}")
     pairs = []
-    for name in sorted(set().union(*found)):
-        paths = [posixpath.join(absolute(root), pattern.replace(_NAME, name)) for pattern in patterns]
-        pairs.append(Pair(name.encode(errors="backslashreplace").decode(), paths[0], paths[1] if egress else None))
+    for values in sorted(found):
+        filled = dict(zip(fields, values, strict=True))
+        first, *rest = (posixpath.join(absolute(root), _filled(pattern, filled)) for pattern in patterns)
+        texts = {name: value.encode(errors="backslashreplace").decode() for name, value in filled.items()}
+        further = {name.lower(): text for name, text in texts.items() if name != "name"}
+        pairs.append(Pair("/".join(texts.values()), first, rest.pop() if egress else None, None, further, tuple(rest)))
     return pairs
 
 
-def _names(pattern: str, files: list[str]) -> set[str]:
-    """The text that stands for `{name}` in each file that fits the pattern."""
-    if _NAME not in pattern:
-        raise InputError(f"the pattern {pattern!r} has no {_NAME}: wanted one such as '{_NAME}/ingress.pcap'")
-    first, *others = ("[^/]*".join(map(re.escape, part.split("*"))) for part in pattern.split(_NAME))
-    expression = re.compile(first + "(?P<name>.+?)" + "(?P=name)".join(others), re.DOTALL)
-    return {fit["name"] for file in files if (fit := expression.fullmatch(file))}
+def _fields(patterns: Sequence[str]) -> list[str]:
+    """Return the fields, in their order in the first pattern. Every pattern must have them all."""
+    fields = list(dict.fromkeys(name for pattern in patterns for name in _FIELD.findall(pattern))) or ["name"]
+    for pattern in patterns:
+        if missing := [name for name in fields if f"{{{name}}}" not in pattern]:
+            raise InputError(
+                f"the pattern {pattern!r} has no {{{missing[0]}}}: wanted the same fields in every pattern, as in "
+                "'{site}/{name}/in.pcap' and '{site}/{name}/out.pcap'"
+            )
+    return fields
+
+
+def _fitting(pattern: str, fields: list[str], files: list[str]) -> set[tuple[str, ...]]:
+    """Return the text of the fields in each file that fits the pattern. Only `{name}` may hold a slash."""
+    expression, seen = "", set()
+    for number, part in enumerate(_FIELD.split(pattern)):
+        if number % 2 == 0:
+            expression += "[^/]*".join(map(re.escape, part.split("*")))
+        else:
+            expression += f"(?P={part})" if part in seen else f"(?P<{part}>{'.' if part == 'name' else '[^/]'}+?)"
+            seen.add(part)
+    fits = map(re.compile(expression, re.DOTALL).fullmatch, files)
+    return {tuple(fit[name] for name in fields) for fit in fits if fit}
+
+
+def _filled(pattern: str, values: dict[str, str]) -> str:
+    return _FIELD.sub(lambda found: values[found[1]], pattern)
 
 
 def _within(folder: str, location: str) -> str:
-    """A manifest's cell as an absolute location, where `folder` holds the manifest."""
+    """Return a manifest's cell as an absolute location, where `folder` holds the manifest."""
     if is_url(location):
         return location
     if not Path(folder, location).exists():

@@ -71,7 +71,7 @@ class Route:
         for number in range(len(points) - 1):
             self.hops.append(self.match(number, number + 1))
             if number:
-                _link(*self.hops[-2:], workspace)
+                _link(self.hops[-2], self.hops[-1], workspace)
 
     def match(self, first: int, second: int, frames: bool = True) -> Leg:
         """Return the packets between any two points. The options for interfaces apply to the path's two ends."""

@@ -27,7 +27,7 @@ def test_paths_are_gathered_from_the_pairs_that_have_one():
         {"name": "b", "direction": "forward", "link_rate_bps": 1e7, "site": "Chur"},
         {"name": "b", "direction": "reverse", "link_rate_bps": None, "site": "Chur"},
     ]
-    assert set(found.details) == {"pairs", "warnings", "path"}
+    assert set(found.details) == {"pairs", "warnings", "path", "totals"}
     assert found.details["warnings"].to_pylist() == [
         {"name": "c", "code": "pair_failed", "message": "gone", "site": "Sion"}
     ]

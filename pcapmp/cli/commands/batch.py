@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from pcapmp.api.arguments import AnalysisArguments
+from pcapmp.cli.archive_summary import print_paths
 from pcapmp.cli.console import print_json, print_paragraph, print_warnings, progress_bar
 from pcapmp.cli.parameters import DEFAULT_OUTPUT, Json, with_analysis_options
 from pcapmp.cli.summary import print_aggregates
@@ -16,6 +17,7 @@ from pcapmp.io.urls import shown
 EXAMPLES = (
     "pcapmp batch manifest.csv -o nightly --by dscp --workers 4",
     "pcapmp batch archive --ingress '{name}/in.pcap*' --egress '{name}/out.pcap*' -o nightly",
+    "pcapmp batch archive --ingress '{site}/{name}.in' --egress '{site}/{name}.out' --same-path site --keep -o week",
     "pcapmp batch s3://captures/manifest.csv -o s3://curves/nightly --scheduler tcp://scheduler:8786",
 )
 _NAMED_PAIRS = 10
@@ -34,6 +36,14 @@ def command(
         str | None, typer.Option(metavar="PATTERN", help="Find the captures by a pattern, such as '{name}/in.pcap'.")
     ] = None,
     egress: Annotated[str | None, typer.Option(metavar="PATTERN", help="The same for the egress captures.")] = None,
+    via: Annotated[
+        list[str] | None, typer.Option(metavar="PATTERN", help="The same for a point on the way. Repeat it, in order.")
+    ] = None,
+    same_path: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Pairs with one value in this column or field measure one path over time."),
+    ] = None,
+    keep: Annotated[bool, typer.Option("--keep", help="A pair whose captures are gone stays in the summary.")] = False,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Local worker processes (default: one for every two cores).")
     ] = None,
@@ -54,6 +64,9 @@ def command(
             workers=workers,
             scheduler=scheduler,
             force=force,
+            via=via or (),
+            same_path=same_path,
+            keep=keep,
             **arguments,
         )
     pairs = result.details["pairs"].to_pylist()
@@ -61,10 +74,12 @@ def command(
     if as_json:
         tables = {"pairs": pairs, "aggregates": result.aggregates.to_pylist()}
         tables["path"] = result.details["path"].to_pylist() if "path" in result.details else []
+        tables |= {name: result.details[name].to_pylist() for name in ("paths", "changes") if name in result.details}
         print_json(tables | {"warnings": result.metadata["warnings"]})
     else:
         if len(result.aggregates):
             print_aggregates(result.aggregates)
+        print_paths(result)
         _print_pairs(pairs)
         print(f"Saved in {printable(shown(output))}; pairs.parquet lists each pair's own result.")
     if any(pair["status"] == "failed" for pair in pairs):
@@ -72,9 +87,12 @@ def command(
 
 
 def _print_pairs(pairs: list[dict[str, Any]]) -> None:
-    """Names the doubtful pairs beside the table, since the warnings themselves go to standard error."""
+    """Name the doubtful pairs beside the table, since the warnings themselves go to standard error."""
     counts = collections.Counter(pair["status"] for pair in pairs)
-    print(f"Pairs: {counts['analyzed']:,} analysed, {counts['unchanged']:,} unchanged, {counts['failed']:,} failed.")
+    kept = f"{counts['kept']:,} kept, " if counts["kept"] else ""
+    print(
+        f"Pairs: {counts['analyzed']:,} analysed, {counts['unchanged']:,} unchanged, {kept}{counts['failed']:,} failed."
+    )
     warned = [f"{pair['name']} ({pair['warnings']})" for pair in pairs if pair["warnings"] and pair["result"]]
     if warned:
         more = f" and {len(warned) - _NAMED_PAIRS:,} more" if len(warned) > _NAMED_PAIRS else ""
@@ -82,6 +100,6 @@ def _print_pairs(pairs: list[dict[str, Any]]) -> None:
 
 
 def _log_progress(stage: str, done: float, total: float | None) -> None:
-    """A batch often runs unattended, so without a terminal it logs every tenth of the way."""
+    """Log every tenth of the way, for a batch that runs unattended and so has no terminal."""
     if total and done * 10 // total > (done - 1) * 10 // total:
         print(f"{stage}: {done:,} of {total:,}", file=sys.stderr, flush=True)

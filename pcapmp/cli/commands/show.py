@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from pcapmp.cli.archive_summary import print_paths
 from pcapmp.cli.parameters import Json, ResultFolder
 from pcapmp.cli.summary import Order, print_result
 
@@ -16,9 +17,17 @@ def command(
         Order | None, typer.Option("--sort", help="Highest first: the share lost, the worst delay, or the bytes.")
     ] = None,
     top: Annotated[int | None, typer.Option("--top", metavar="N", min=1, help="Show the first N rows.")] = None,
+    path: Annotated[
+        str | None, typer.Option("--path", metavar="VALUE", help="In an archive made with --same-path: that path.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Print a stored result again, or its worst rows and flows first."""
-    from pcapmp.api.result import load
+    from pcapmp.api.result import Result, load
+    from pcapmp.results.archive import load_path
 
-    print_result(load(result), as_json, sort, top)
+    loaded = load(result) if path is None else Result(load_path(result, path))
+    if not as_json:
+        print_paths(loaded)
+    by_path = {name: loaded.details[name].to_pylist() for name in ("paths", "changes") if name in loaded.details}
+    print_result(loaded, as_json, sort, top, by_path)

@@ -8,6 +8,7 @@ has, `path`, `queues` and `headroom`, so a decision needs no code of its own for
 3. `rooms` is the arithmetic on rows of `headroom`: in series, and for the worst of several.
 4. `model` joins the hops' tables with those.
 5. `listing` makes the table `hops`, and `blame` words it.
+6. `advice` says what would let such a result show a limit.
 
 Terms:
 

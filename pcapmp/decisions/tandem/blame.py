@@ -27,7 +27,7 @@ def hop_totals(tables: ResultTables, direction: str) -> list[Row]:
 
 def guilty_sentences(tables: ResultTables) -> list[str]:
     """Return a few sentences for each direction. A reverse path with no limit and no loss gets none."""
-    sentences = []
+    sentences: list[str] = []
     for direction in ("forward", "reverse"):
         hops = hop_totals(tables, direction)
         own = tables.aggregates.filter(pc.equal(tables.aggregates["direction"], direction))

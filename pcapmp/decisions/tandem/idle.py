@@ -51,7 +51,7 @@ def idle_room(hop: Hop, tight: Hop, queue: Row, most_bps: float) -> Room:
             before and len(tight.queues) > 1
         ):  # a class may take room from others in that queue, but not on the way to it
             free_bps = min(free_bps, max(carried_bps, queue["link_rate_bps"]) - load_bps)
-        return Room(*np.array([[free_bps], [0], [np.inf], [np.inf], [np.inf]]))
+        return Room(*np.array([[free_bps], [0], [np.inf], [np.inf], [np.inf], [np.inf]]))
 
     free_bps = max(carried_bps * span_ns / (span_ns + hop.spread_ns) - load_bps, 0)
     rate_bps = np.linspace(0, free_bps, _RATES + 1)[1:]
@@ -60,7 +60,9 @@ def idle_room(hop: Hop, tight: Hop, queue: Row, most_bps: float) -> Room:
     excess_bytes = np.cumsum(step_bytes - link_bytes + rate_bps[:, None] * step_ns / BPS_PER_BYTE_PER_NS, axis=1)
     backlog_bytes = (excess_bytes - np.minimum.accumulate(np.minimum(excess_bytes, 0), axis=1)).max(axis=1)
     drain_bps = np.full(_RATES, link_bytes * BPS_PER_BYTE_PER_NS / step_ns)
-    return Room(rate_bps, backlog_bytes / link_bytes * step_ns, np.zeros(_RATES), drain_bps, np.full(_RATES, np.inf))
+    return Room(
+        rate_bps, backlog_bytes / link_bytes * step_ns, np.zeros(_RATES), drain_bps, *np.full((2, _RATES), np.inf)
+    )
 
 
 def idle_delay_ns(hop: Hop, epsilon: float) -> int:

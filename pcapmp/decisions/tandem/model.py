@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from pcapmp.decisions.tandem.hop import Hop
 from pcapmp.decisions.tandem.idle import idle_delay_ns, idle_room, is_idle
-from pcapmp.decisions.tandem.rooms import Room, in_series, rows_beside, worst_of
+from pcapmp.decisions.tandem.rooms import Room, in_series, rows_beside, rows_like, worst_of
 from pcapmp.model.hops import Delay
 from pcapmp.model.notation import format_path
 from pcapmp.results.path import DEFAULT_EPSILON, with_trust
@@ -136,7 +136,7 @@ class _Route:
             whole = in_series(rooms, transits_ns, hops.index(self._tight))
             whole = whole._replace(delay_ns=np.maximum(whole.delay_ns + self._shift_ns, 0))
             first = rows_beside(tight_rows, self._queue["queue"], without, epsilon).slice(0, 1).to_pylist()[0]
-            yield rows_like(first | common, whole, tight_rows.schema)
+            yield rows_like(first | common, whole, sum(transits_ns) + self._shift_ns, tight_rows.schema)
 
     def _tight_rows(self) -> pa.Table:
         rows = self._headroom[self._tight]
@@ -154,12 +154,6 @@ class _Route:
 
     def _stray_loss(self, hop: Hop) -> float:
         return max((queue["stray_loss"] or 0.0 for queue in self._met[hop]), default=0.0)
-
-
-def rows_like(row: Row, room: Room, schema: pa.Schema) -> pa.Table:
-    """Return a room as rows of `headroom`, whose other columns repeat those of `row`."""
-    columns = {field.name: pa.repeat(pa.scalar(row[field.name], field.type), len(room.rate_bps)) for field in schema}
-    return pa.table(columns | room._asdict(), schema)
 
 
 def _fullest(queues: list[Row]) -> Row:

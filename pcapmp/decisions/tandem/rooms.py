@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pcapmp.minplus.pieces import Floats
+from pcapmp.results.tables import Row
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 # Which row of a room is best depends on the flow's burst. Joining every row with every other would give thousands, so
@@ -32,10 +33,12 @@ class Room(NamedTuple):
     burst_bytes: Floats
     drain_bps: Floats
     burst_max_bytes: Floats
+    free_packets: Floats  # of a buffer that may count packets
 
     @classmethod
     def of(cls, rows: pa.Table) -> "Room":
-        return cls(*(rows[name].to_numpy() for name in cls._fields))
+        packets = rows["free_packets"] if "free_packets" in rows.column_names else pa.nulls(len(rows), pa.float64())
+        return cls._make([*(rows[name].to_numpy() for name in cls._fields[:-1]), packets.fill_null(np.inf).to_numpy()])
 
     def take(self, rows: NDArray[np.intp] | NDArray[np.bool_]) -> "Room":
         return Room(*(column[rows] for column in self))
@@ -48,7 +51,7 @@ class Room(NamedTuple):
     def best_for(self, rate_bps: Floats, burst_bytes: Floats) -> "Room":
         """Return the quickest row for each flow. Where no row covers a flow, the row returned allows no burst."""
         if not len(self.rate_bps):
-            return Room(*np.ones((4, len(rate_bps))), np.zeros(len(rate_bps)))
+            return Room(*np.ones((4, len(rate_bps))), *np.zeros((2, len(rate_bps))))
         delays_ns = np.where(self.rate_bps >= rate_bps[:, None], self.delay_of(burst_bytes[:, None]), np.inf)
         best = self.take(delays_ns.argmin(axis=1))
         return best._replace(burst_max_bytes=np.where(delays_ns.min(axis=1) < np.inf, best.burst_max_bytes, 0))
@@ -60,6 +63,15 @@ def rows_beside(headroom: pa.Table, queue: str, without: str | None, epsilon: fl
     named = own.filter(pc.equal(own["without"], pa.scalar(without, pa.string())))
     own = named if len(named) else own.filter(pc.is_null(own["without"]))
     return own.filter(pc.equal(own["epsilon"], epsilon))
+
+
+def rows_like(row: Row, room: Room, transit_ns: float, schema: pa.Schema) -> pa.Table:
+    """Return a room as rows of `headroom`, whose other columns repeat those of `row`."""
+    own = room._asdict() | {"wait_ns": np.maximum(room.delay_ns - transit_ns, 0)}
+    count = len(room.rate_bps)
+    return pa.table(
+        [own.get(each.name, pa.repeat(pa.scalar(row[each.name], each.type), count)) for each in schema], schema
+    )
 
 
 def in_series(rooms: Sequence[Room], transits_ns: Sequence[float], tight: int) -> Room:
@@ -75,7 +87,7 @@ def in_series(rooms: Sequence[Room], transits_ns: Sequence[float], tight: int) -
     bursts_bytes = np.resize(_BURSTS_BYTES, len(own.rate_bps))
     rate_bps = np.minimum(own.rate_bps, min(room.rate_bps.max() for room in rooms))
     summed_ns, once_ns, slowness, gained_bytes = np.zeros((4, len(rate_bps)))
-    covered_bytes, most_bytes = np.full((2, len(rate_bps)), np.inf)
+    covered_bytes, most_bytes, packets = np.full((3, len(rate_bps)), np.inf)
     for number, (room, transit_ns) in enumerate(zip(rooms, transits_ns, strict=True)):
         row = own if number == tight else room.best_for(rate_bps, bursts_bytes + gained_bytes)
         ns_per_byte = BPS_PER_BYTE_PER_NS / row.drain_bps
@@ -84,10 +96,11 @@ def in_series(rooms: Sequence[Room], transits_ns: Sequence[float], tight: int) -
         slowness += ns_per_byte
         covered_bytes = np.minimum(covered_bytes, np.maximum(row.burst_bytes - gained_bytes, 0))
         most_bytes = np.minimum(most_bytes, row.burst_max_bytes - gained_bytes)
+        packets = np.minimum(packets, row.free_packets)
         gained_bytes += rate_bps * np.maximum(row.delay_ns - transit_ns, 0) / BPS_PER_BYTE_PER_NS
     drain_bps = BPS_PER_BYTE_PER_NS / slowness
-    summed = Room(rate_bps, np.ceil(summed_ns), np.floor(covered_bytes), drain_bps, np.floor(most_bytes))
-    once = Room(rate_bps, np.ceil(once_ns), np.zeros(len(rate_bps)), rate_bps, np.floor(most_bytes))
+    summed = Room(rate_bps, np.ceil(summed_ns), np.floor(covered_bytes), drain_bps, np.floor(most_bytes), packets)
+    once = Room(rate_bps, np.ceil(once_ns), np.zeros(len(rate_bps)), rate_bps, np.floor(most_bytes), packets)
     return joined([summed, once.take(rate_bps > drain_bps)])
 
 
@@ -98,10 +111,7 @@ def worst_of(rooms: Sequence[Room]) -> tuple[Room, NDArray[np.intp]]:
     narrowest = min(rooms, key=lambda room: room.rate_bps.max(initial=0))
     rate_bps, bursts_bytes = (each.ravel() for each in np.meshgrid(np.unique(narrowest.rate_bps), _BURSTS_BYTES))
     rows = Room(*np.stack([room.best_for(rate_bps, bursts_bytes) for room in rooms], axis=1))
-    covered_bytes = rows.burst_bytes.min(axis=0)
-    worst = Room(
-        rate_bps, rows.delay_ns.max(axis=0), covered_bytes, rows.drain_bps.min(axis=0), rows.burst_max_bytes.min(axis=0)
-    )
+    worst = Room(*np.min(rows, axis=1))._replace(rate_bps=rate_bps, delay_ns=rows.delay_ns.max(axis=0))
     kept = _useful(worst)
     return worst.take(kept), rows.delay_of(bursts_bytes).argmax(axis=0)[kept]
 
