@@ -117,7 +117,7 @@ def _format(made: Settings) -> str:
     if type(made) not in _NAMES:
         raise InputError(f"a {type(made).__name__} cannot be written as text")
     words = []
-    for field in dataclasses.fields(made):
+    for field in sorted(dataclasses.fields(made), key=lambda each: each.kw_only is True):
         value = getattr(made, field.name)
         if field.name == "routes":
             words += map(format_path, value)

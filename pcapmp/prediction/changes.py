@@ -128,6 +128,8 @@ def _changed(hop: Element, change: Change) -> Path:
     # To give a policer a queue is to shape at its rate instead.
     queue = hop if isinstance(hop, Queue) else Queue(capacity_bps([hop]), burst_bytes=getattr(hop, "burst_bytes", None))
     settings = change.discipline()
+    if settings.get("dropper") == "codel" and not queue.burst_bytes:
+        settings["ring"] = True  # CoDel runs in software, so on a plain link the interface's transmit ring follows it
     if rate_bps := change.link_rate_bps:
         changes = tuple((at_ns, round(bps * rate_bps / queue.rate_bps)) for at_ns, bps in queue.changes)
         settings |= {

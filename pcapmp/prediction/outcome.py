@@ -100,7 +100,7 @@ def _runs(
     typical = most_typical(figures)
     if not np.any(runs[typical].fates.delay_ns != LOST):
         raise InputError("after that change, not one of the measured packets would be delivered")
-    if (ringed := _with_rings(paths)) != paths or rehearsal.other:
+    if (ringed := _with_other_rings(paths)) != paths or rehearsal.other:
         other = (rehearsal.other or rehearsal.demand).only(wanted)
         figures.append(figures_of(other.run(ringed, grow, Seed(_RUNS)), aggregate_count))
     return runs[typical], figures[typical], np.array(figures)
@@ -162,11 +162,11 @@ def _figures_before(tables: ResultTables, demand: Forecast, labels: list[str]) -
     return figures
 
 
-def _with_rings(paths: Paths) -> Paths:
-    """Return the paths with a transmit ring behind each scheduler. A trace of a FIFO link cannot show if it has one."""
+def _with_other_rings(paths: Paths) -> Paths:
+    """Return the paths with each scheduler's transmit ring added or taken away. A FIFO trace cannot show one."""
 
     def ringed(hop: Element) -> Element:
         schedules = isinstance(hop, Queue) and hop.scheduler != "fifo" and not hop.burst_bytes
-        return replace(hop, ring=True) if isinstance(hop, Queue) and schedules else hop
+        return replace(hop, ring=not hop.ring) if isinstance(hop, Queue) and schedules else hop
 
     return {way: tuple(map(ringed, hops)) for way, hops in paths.items()}

@@ -100,3 +100,16 @@ def test_bad_notation_is_refused_and_writes_nothing(source, hop, cause, tmp_path
     assert run(["simulate", "--source", source, "--hop", hop, "-o", str(tmp_path / "run")]) == 2
     assert cause in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_tcp_and_classes_reach_the_captures(tmp_path):
+    sources = ["--source", "tcp(60kB)", "--source", "steady(1Mbps, dscp=46)", "--duration", "200ms"]
+    path = "queue(5Mbps, scheduler=priority, first=46) + delay(1ms)"
+    assert run(["simulate", *sources, "--hop", path, "-o", str(tmp_path)]) == 0
+    times_ns, packets = zip(*read(tmp_path / "egress.pcap"), strict=True)
+    segments = [ip for ip in packets if ip.p == 6]
+    assert list(times_ns) == sorted(times_ns)
+    assert {(ip.p, ip.tos >> 2, dpkt.in_cksum(ip.pack_hdr())) for ip in packets} == {(6, 0, 0), (17, 46, 0)}
+    assert sum(ip.len + 14 for ip in segments) == 60_000
+    assert [ip.data.seq for ip in segments[:3]] == [0, 1460, 2920]
+    assert not json.loads((tmp_path / "truth.json").read_text())["is_bound"]

@@ -15,6 +15,7 @@ from pcapmp.simulation import (
     Link,
     Pareto,
     Poisson,
+    Queue,
     Replay,
     Shaper,
     Steady,
@@ -31,6 +32,9 @@ bounded_cross = st.one_of(
 links = st.builds(Link, rates, buffer_bytes=buffers)
 shapers = st.builds(Shaper, rates, st.integers(1514, 20_000), st.none() | st.just(2e8), buffer_bytes=buffers)
 delays = st.builds(Delay, st.integers(0, 10**7))
+costly = st.builds(
+    Queue, rates, overhead_bytes=st.integers(0, 50), cells=st.booleans(), packet_ns=st.integers(0, 10**5)
+)
 fifos = st.builds(Fifo, rates, bounded_cross, buffer_bytes=buffers)
 round_robins = st.builds(
     DeficitRoundRobin,
@@ -65,7 +69,9 @@ def late_packets(simulation, curve, rounding_ns):
 
 
 @pytest.mark.parametrize(
-    "elements", [links, shapers, delays, fifos, round_robins], ids=["link", "shaper", "delay", "fifo", "drr"]
+    "elements",
+    [links, shapers, delays, fifos, round_robins, costly],
+    ids=["link", "shaper", "delay", "fifo", "drr", "costly"],
 )
 @given(source=traffic(), data=st.data())
 def test_the_true_curve_of_an_element_holds_on_every_packet(elements, source, data):
@@ -157,3 +163,10 @@ def test_random_cross_traffic_gives_a_mean_and_no_bound():
 def test_impossible_elements_are_refused(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_a_seed_gives_the_packets_that_it_gave_in_the_first_release():
+    path = [Shaper("15Mbps", "9kB", "70Mbps"), Fifo("30Mbps", Poisson("11Mbps"), buffer_bytes=9000)]
+    path.append(DeficitRoundRobin("25Mbps", Pareto("20Mbps"), 700, buffer_bytes=30_000))
+    arrival_ns, departure_ns, _ = delivered(simulate(Poisson("13Mbps"), path, duration_ns="1s", seed=4))
+    assert (len(arrival_ns), int(arrival_ns.sum()), int(departure_ns.sum())) == (1232, 603714770307, 615397364256)
