@@ -15,8 +15,9 @@ _LISTED_ROWS = 1000  # a browser lays out this many at once
 _CHARTED_ROWS = 12  # about two screens
 _STYLE = """
 .worse { color: var(--bad); } .better { color: var(--good); }
-.bars { display: grid; grid-template-columns: minmax(4em, 9em) 4em minmax(3em, 1fr) 6em; gap: 2px 10px;
-  align-items: center; max-width: 760px; margin-top: 8px; font-variant-numeric: tabular-nums; print-color-adjust: exact; }
+.bars { display: grid; grid-template-columns: minmax(4em, 9em) 4em minmax(3em, 1fr) 6em;
+  gap: 2px 10px; align-items: center; max-width: 760px; margin-top: 8px;
+  font-variant-numeric: tabular-nums; print-color-adjust: exact; }
 .bar { height: 12px; min-width: 1px; background: #9ca3af; }
 .bar.worse { background: #d55e00; } .bar.better { background: #0072b2; }
 .changed h3 { margin-top: 22px; }
@@ -70,7 +71,7 @@ def _bars(row: dict[str, Any]) -> Markup:
     figures = []
     for change in ("worse", "better"):
         for figure in row[change]:
-            amounts = [row[f"{figure}_{when}{'' if figure == 'loss' else '_ns'}"] for when in ("before", "after")]
+            amounts = words.amounts(row, figure)
             cells: list[Markup] = []
             for when, amount, text in zip(("before", "after"), amounts, words.values(row, figure), strict=True):
                 width = f"width:{100 * amount / max(amounts):.1f}%"

@@ -8,24 +8,27 @@ from pcapmp.results.tables import ResultTables
 LABELS = ("aggregate", "direction")
 DIRECTIONS = ("forward", "reverse")
 QUEUED = ("linear", "nonlinear")  # the verdicts of rows whose packets waited
-_METHOD_COLUMNS = ("rate_limit_bps", "tight_hop")  # of probes and of chains
+_METHOD_COLUMNS = ("rate_limit_bps",)  # of probes
+_COUNTED_COLUMNS = ("packets", "bytes", "lost", "reordered_late")
+_WORST_COLUMNS = (*(f"delay_{rank}_ns" for rank in ("p50", "p95", "p99", "p999", "max")), "ipdv_p99_ns", "loss_run_max")
 
 
 def findings(tables: ResultTables) -> pl.DataFrame:
-    """The busiest first. A batch's pairs stay apart.
+    """Return the findings, the busiest first. A batch's pairs stay apart.
 
     The rate is the lowest, and the latency the highest, of the windows that built a queue. A window without a queue
     shows only how light the traffic was, so such windows count only where there is no other kind.
     """
     keys = ["name", *LABELS] if is_batch(tables) else [*LABELS]
     queued = pl.col("verdict").is_in(QUEUED)
+    counted = [name for name in _COUNTED_COLUMNS if name in tables.aggregates.column_names]
     counts = queued | ~queued.any()
     return (
         frame_of(tables.aggregates)
         .group_by(keys, maintain_order=True)
         .agg(
-            *(pl.when(pl.col(name).count() > 0).then(pl.col(name).sum()) for name in ("packets", "bytes", "lost")),
-            pl.col("delay_max_ns").max(),
+            *(pl.when(pl.col(name).count() > 0).then(pl.col(name).sum()) for name in counted),
+            *(pl.col(name).max() for name in _WORST_COLUMNS if name in tables.aggregates.column_names),
             pl.col("latency_ns").filter(counts).max(),
             pl.col("rate_bps").filter(counts).min(),
             pl.col("latency_relative").any(),
@@ -41,7 +44,7 @@ def findings(tables: ResultTables) -> pl.DataFrame:
 
 
 def detail(tables: ResultTables, name: str, direction: str | None = None) -> pl.DataFrame:
-    """One of the result's other tables, or its lines of one direction. Empty if the result has no such table."""
+    """Return one of the result's other tables, or its lines of one direction. It is empty if there is none."""
     if name not in tables.details:
         return pl.DataFrame()
     frame = frame_of(tables.details[name])
@@ -49,10 +52,10 @@ def detail(tables: ResultTables, name: str, direction: str | None = None) -> pl.
 
 
 def is_batch(tables: ResultTables) -> bool:
-    """Whether the rows come from many pairs of captures, each with a `name`."""
+    """Return whether the rows come from many pairs of captures, each with a `name`."""
     return tables.provenance.command == "batch"
 
 
 def frame_of(table: pa.Table) -> pl.DataFrame:
-    """The table in Polars, with labels as plain strings."""
+    """Return the table in Polars, with labels as plain strings."""
     return pl.DataFrame(table).with_columns(pl.col(pl.Categorical).cast(pl.String))

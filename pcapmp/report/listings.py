@@ -13,13 +13,13 @@ from pcapmp.results.tables import ResultTables
 from pcapmp.units import format_duration, format_rate, format_size
 
 _WORST_OF_EACH_KIND = 25  # aggregates, by each of loss and delay: as many as `flows.parquet` keeps of flows
-_LOST_SHARE = (pl.col("lost") / (pl.col("lost") + pl.col("packets"))).fill_nan(None)
+LOST_SHARE = (pl.col("lost") / (pl.col("lost") + pl.col("packets"))).fill_nan(None)
 
 Cell = str | tuple[str, ...]  # one text, or several that stand one below the other
 
 
 class Column(NamedTuple):
-    """`figures` are the numbers behind the cells. A column that has them stands to the right, and sorts by them."""
+    """A heading and its cells. A column that has `figures` behind its cells stands to the right, and sorts by them."""
 
     heading: str
     cells: Sequence[Cell]
@@ -38,25 +38,25 @@ class Listing(NamedTuple):
         return len(self.columns[0].cells)
 
     def lines(self, most: int | None = None) -> list[tuple[Cell, ...]]:
-        """The cells of the first lines."""
+        """Return the cells of the first lines."""
         return list(zip(*(column.cells[:most] for column in self.columns), strict=True))
 
 
 def parts_of(cell: Cell) -> tuple[str, ...]:
-    """The texts of a cell, from top to bottom."""
+    """Return the texts of a cell, from top to bottom."""
     return (cell,) if isinstance(cell, str) else cell
 
 
 def guarantee_listing(found: pl.DataFrame) -> Listing:
-    """A line for each finding."""
+    """Return the table of guarantees, with a line for each finding."""
     columns = [
-        *_names(found),
+        *name_columns(found),
         Column("Verdict", [", ".join(each) for each in found["verdicts"].to_list()]),
-        _figures("Guaranteed rate", found["rate_bps"], format_rate),
-        _figures("Latency", found["latency_ns"], format_duration),
-        _figures("Worst delay", found["delay_max_ns"], format_duration),
-        _figures("Packets", found["packets"], words.number),
-        _figures("Lost", found["lost"], words.number),
+        figure_column("Guaranteed rate", found["rate_bps"], format_rate),
+        figure_column("Latency", found["latency_ns"], format_duration),
+        figure_column("Worst delay", found["delay_max_ns"], format_duration),
+        figure_column("Packets", found["packets"], words.number),
+        figure_column("Lost", found["lost"], words.number),
     ]
     return Listing("findings", columns, "busiest")
 
@@ -68,31 +68,31 @@ def worst_flows(tables: ResultTables, over_time: Sequence[Course]) -> Listing | 
         return None
     columns = [
         Column("Flow", flows["flow"].to_list()),
-        *_direction(flows),
+        *direction_column(flows),
         *_losses(flows),
         *([_times("First loss", flows["first_loss_ns"], over_time)] if flows["lost"].sum() else []),
-        _figures("Worst delay", flows["delay_max_ns"], format_duration),
+        figure_column("Worst delay", flows["delay_max_ns"], format_duration),
         _times("at", flows["delay_max_at_ns"], over_time),
-        _figures("Mean delay", flows["delay_mean_ns"], format_duration),
+        figure_column("Mean delay", flows["delay_mean_ns"], format_duration),
         *_volume(flows),
     ]
     return Listing("flows", columns, "worst")
 
 
 def worst_aggregates(found: pl.DataFrame) -> Listing | None:
-    """What stands in for the flows in a result that stores none."""
-    found = found.drop_nulls(["packets", "lost"]).with_columns(share=_LOST_SHARE)
+    """Return the worst aggregates, which stand in for the flows in a result that stores none."""
+    found = found.drop_nulls(["packets", "lost"]).with_columns(share=LOST_SHARE)
     if len(found) < 2:
         return None
     found = found.sort("share", "lost", "delay_max_ns", descending=True, nulls_last=True, maintain_order=True)
     slowest = pl.col("delay_max_ns").rank("ordinal", descending=True) <= _WORST_OF_EACH_KIND
     found = found.filter((pl.int_range(pl.len()) < _WORST_OF_EACH_KIND) | slowest)
-    slowest_column = _figures("Worst delay", found["delay_max_ns"], format_duration)
-    return Listing("flows", [*_names(found), *_losses(found), slowest_column, *_volume(found)], "worst")
+    slowest_column = figure_column("Worst delay", found["delay_max_ns"], format_duration)
+    return Listing("flows", [*name_columns(found), *_losses(found), slowest_column, *_volume(found)], "worst")
 
 
 def episode_listing(all_courses: Sequence[Course]) -> Listing | None:
-    """A line for each episode, with its main flows one below the other in the last cell."""
+    """Return a line for each episode, with its main flows one below the other in the last cell."""
     parts = [course.episodes for course in all_courses if len(course.episodes)]
     if not parts:
         return None
@@ -110,18 +110,18 @@ def episode_listing(all_courses: Sequence[Course]) -> Listing | None:
         Column("No.", [str(number) for number in episodes["episode"]]),
         *([Column("Direction", episodes["direction"].to_list())] if len(all_courses) > 1 else []),
         Column("Began", all_courses[0].times(episodes["start_ns"].to_list(), min(episodes["duration_ns"].to_list()))),
-        _figures("Lasted", episodes["duration_ns"], format_duration),
-        _figures("Worst delay", episodes["delay_max_ns"], format_duration),
-        _figures("Lost", episodes["lost"], words.number),
-        _figures("Sent", episodes["sent_bytes"], format_size),
-        _figures("Mean rate", episodes["rate_bps"], format_rate),
+        figure_column("Lasted", episodes["duration_ns"], format_duration),
+        figure_column("Worst delay", episodes["delay_max_ns"], format_duration),
+        figure_column("Lost", episodes["lost"], words.number),
+        figure_column("Sent", episodes["sent_bytes"], format_size),
+        figure_column("Mean rate", episodes["rate_bps"], format_rate),
         Column("Who sent it", senders),
     ]
     return Listing("episodes", columns)
 
 
 def path_listing(tables: ResultTables) -> Listing | None:
-    """For a batch, a line for each pair and direction, with the least free rate first."""
+    """Return a line for each pair of a batch and each direction, with the least free rate first."""
     paths = detail(tables, "path")
     if paths.is_empty():
         return None
@@ -129,15 +129,16 @@ def path_listing(tables: ResultTables) -> Listing | None:
     texts = {"Pair": "name", "Direction": "direction", "Scheduler": "scheduler", "Drops": "drop_policy"}
     columns = [
         *(Column(heading, paths[name].fill_null("-").to_list()) for heading, name in texts.items()),
-        _figures("Link rate", paths["link_rate_bps"], format_rate),
-        _figures("Buffer", paths["buffer_bytes"], format_size),
-        _figures("Hidden traffic", paths["hidden_rate_bps"], format_rate),
-        _figures("Free on average", paths["free_rate_bps"], format_rate),
+        figure_column("Link rate", paths["link_rate_bps"], format_rate),
+        figure_column("Buffer", paths["buffer_bytes"], format_size),
+        figure_column("Hidden traffic", paths["hidden_rate_bps"], format_rate),
+        figure_column("Free on average", paths["free_rate_bps"], format_rate),
     ]
     return Listing("paths", columns, "fullest")
 
 
-def _figures(heading: str, values: pl.Series, spell: Callable[[Any], str]) -> Column:
+def figure_column(heading: str, values: pl.Series, spell: Callable[[Any], str]) -> Column:
+    """Return a column that shows the values as `spell` writes them, and sorts by the values themselves."""
     listed = values.to_list()
     return Column(heading, [spell(value) for value in listed], listed)
 
@@ -148,22 +149,37 @@ def _times(heading: str, times_ns: pl.Series, over_time: Sequence[Course]) -> Co
     return Column(heading, spell(times_ns.to_list(), 10**6), (times_ns - (times_ns.min() or 0)).to_list())
 
 
-def _names(found: pl.DataFrame) -> list[Column]:
+def name_columns(found: pl.DataFrame) -> list[Column]:
+    """Return the columns that say which finding each line is of."""
     pair = [Column("Pair", found["name"].to_list())] if "name" in found.columns else []
     aggregate = Column("Aggregate", [aggregate_label(label) for label in found["aggregate"]])
     return [*pair, aggregate, Column("Direction", found["direction"].to_list())]
 
 
-def _direction(lines: pl.DataFrame) -> list[Column]:
+def direction_column(lines: pl.DataFrame) -> list[Column]:
+    """Return the column of directions, unless all are forward."""
     return [Column("Direction", lines["direction"].to_list())] if "reverse" in lines["direction"] else []
+
+
+def share_lost_column(lines: pl.DataFrame) -> Column:
+    """Return the column of the share of each line's packets that was lost."""
+    return figure_column("Share lost", lines.select(LOST_SHARE).to_series(), words.percent)
+
+
+def in_use(columns: list[Column]) -> list[Column]:
+    """Return the columns that hold more than dashes."""
+    return [column for column in columns if any(cell != "-" for cell in column.cells)]
 
 
 def _losses(lines: pl.DataFrame) -> list[Column]:
     return [
-        _figures("Share lost", lines.select(_LOST_SHARE).to_series(), words.percent),
-        _figures("Lost", lines["lost"], words.number),
+        share_lost_column(lines),
+        figure_column("Lost", lines["lost"], words.number),
     ]
 
 
 def _volume(lines: pl.DataFrame) -> list[Column]:
-    return [_figures("Delivered", lines["packets"], words.number), _figures("Data", lines["bytes"], format_size)]
+    return [
+        figure_column("Delivered", lines["packets"], words.number),
+        figure_column("Data", lines["bytes"], format_size),
+    ]

@@ -2,7 +2,8 @@
 
 from pcapmp.report import markup, words
 from pcapmp.report.markup import Markup, element
-from pcapmp.report.outline import Section, outline
+from pcapmp.report.outline import outline
+from pcapmp.report.section import Section
 from pcapmp.results.tables import ResultTables
 
 _SHOWN_LINES, _SHOWN_FINDINGS = 5, 12  # so that the whole fits about one screen
@@ -11,12 +12,12 @@ _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 def result_html(tables: ResultTables) -> str:
-    """The answer, the warnings, and the first lines of each table."""
+    """Return the answer, the warnings, and the first lines of each table."""
     report = outline(tables)
     parts = [
         markup.paragraphs(report.lead),
         markup.terms(((f"Warning ({code})", text) for code, text in report.cautions), "warnings"),
-        *(_section(section, _SHOWN_LINES) for section in report.happened if not section.courses),
+        *(_section(section, _SHOWN_LINES) for section in report.happened if not (section.courses or section.folded)),
         _section(report.guarantees, _SHOWN_FINDINGS),
     ]
     if len(report.found) > _SHOWN_FINDINGS:

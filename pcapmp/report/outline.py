@@ -5,11 +5,19 @@ from typing import NamedTuple
 
 import polars as pl
 
+from pcapmp.decisions.limits import Limit
+from pcapmp.decisions.service_levels import Check, check_tables
+from pcapmp.decisions.tandem.blame import guilty_sentences
 from pcapmp.report import listings, words
+from pcapmp.report.archive import archive_lead, archive_sections, is_archive
 from pcapmp.report.courses import Course, courses
 from pcapmp.report.findings import detail, findings, is_batch
-from pcapmp.report.listings import Listing
-from pcapmp.report.room import PROBING, Room, directed, room_sentences, rooms
+from pcapmp.report.hops import hop_sections
+from pcapmp.report.levels import CHECK_TITLES, cause_sections, delay_sections, limit_section
+from pcapmp.report.narrowing import only_aggregate
+from pcapmp.report.prediction import PREDICTION_CODE, PREDICTION_TITLE, prediction_lead, prediction_sections
+from pcapmp.report.room import PROBING, directed, room_sentences, rooms
+from pcapmp.report.section import Section
 from pcapmp.results.path import path_sentences
 from pcapmp.results.tables import ResultTables
 from pcapmp.units import format_duration
@@ -31,16 +39,6 @@ _GUARANTEES = (
 )
 
 
-class Section(NamedTuple):
-    """A heading and what stands under it. Its charts, if any, are made from `courses` and `rooms`."""
-
-    title: str
-    paragraphs: Sequence[str] = ()
-    listing: Listing | None = None
-    courses: Sequence[Course] = ()
-    rooms: Sequence[Room] = ()
-
-
 class Outline(NamedTuple):
     """A whole report but for the charts of single aggregates, which follow `guarantees`."""
 
@@ -50,51 +48,87 @@ class Outline(NamedTuple):
     happened: list[Section]
     guarantees: Section
     found: pl.DataFrame  # the findings
+    tables: ResultTables  # as much of the result as the report is about
+    mixed: bool  # each aggregate's rows are of several paths, so that no chart of an aggregate would mean anything
 
 
-def outline(tables: ResultTables) -> Outline:
-    """The path and what happened on it come first. Where the path is not known, the guarantees stand in for it."""
+def outline(whole: ResultTables, aggregate: str | None = None, limits: Sequence[Limit] = ()) -> Outline:
+    """Return the report of a result, or of one of its aggregates. Any limits come first, and then what happened."""
+    tables = whole if aggregate is None else only_aggregate(whole, aggregate)
     found, over_time = findings(tables), courses(tables)
-    answer, paths = words.answer(tables, found), path_sentences(tables)
-    path = [directed(clause, direction, len(paths), "the path: ") for direction, clause in paths.items()]
-    # The report's opening states the guarantee if there is no path model to describe. It also does so for probes,
-    # because whoever sent them wants the guarantee.
-    answer_leads = not path or tables.provenance.command in PROBING
-    lead = [*path, *(answer if answer_leads else [])]
+    check = None
+    if limits:
+        check = check_tables(whole, limits, None if aggregate is None else found["aggregate"].unique().to_list())
+    answer, opening = words.answer(tables, found), _opening(tables)
+    # The guarantee opens the report if there is no path to describe, and for probes, which are sent to find it.
+    answer_leads = not opening or tables.provenance.command in PROBING
+    lead = [*prediction_lead(tables), *([check.reason] if check is not None else []), *opening]
+    lead += [] if is_batch(tables) else guilty_sentences(tables)
+    lead += answer if answer_leads else []
     lead += [_traffic(tables, course, found, named=len(over_time) > 1) for course in over_time]
     lead += _worst_episode(over_time)
+    happened = [*prediction_sections(tables), *([limit_section(check)] if check is not None else [])]
+    happened += _happened(tables, found, over_time)
+    # Decisions are made on the whole result, so the room is too.
+    if said := room_sentences(whole):
+        happened.append(Section("The room left", said, rooms=rooms(whole, found)))
+    warnings = [each for each in tables.provenance.warnings if each.code != PREDICTION_CODE]
+    if check is not None:
+        warnings += [each for each in check.warnings if each not in whole.provenance.warnings]
     return Outline(
-        title="What happened on the path" if over_time or is_batch(tables) else "What the path guarantees",
+        title=_title(tables, check, bool(over_time)),
         lead=lead,
-        cautions=words.cautions(tables, found),
-        happened=list(_happened(tables, found, over_time)),
+        cautions=words.cautions(tables, found, warnings),
+        happened=happened,
         guarantees=Section(
             "Guarantees",
             [*([] if answer_leads else answer), _GUARANTEES],
             listings.guarantee_listing(found.head(_MOST_LISTED)),
         ),
         found=found,
+        tables=tables,
+        mixed=is_archive(whole) and len(whole.details["paths"]["path"].unique()) > 1,
     )
 
 
+def _title(tables: ResultTables, check: Check | None, over_time: bool) -> str:
+    if prediction_lead(tables):
+        return PREDICTION_TITLE
+    if check is not None:
+        return CHECK_TITLES[check.outcome]
+    return "What happened on the path" if over_time or is_batch(tables) else "What the path guarantees"
+
+
+def _opening(tables: ResultTables) -> list[str]:
+    """Return what is known of the path, or of an archive's paths."""
+    if is_archive(tables):
+        return archive_lead(tables)
+    paths = path_sentences(tables)
+    return [directed(clause, direction, len(paths), "the path: ") for direction, clause in paths.items()]
+
+
 def _happened(tables: ResultTables, found: pl.DataFrame, over_time: list[Course]) -> Iterator[Section]:
-    if is_batch(tables) and (paths := listings.path_listing(tables)):
+    if is_archive(tables):
+        yield from archive_sections(tables)
+    elif not is_batch(tables):
+        yield from hop_sections(tables)
+    elif paths := listings.path_listing(tables):
         yield Section("The paths", [_PATHS], paths)
     if charted := [course for course in over_time if len(course.steps) > 1]:
         yield Section("Over time", courses=charted)
     if "episodes" in tables.details:
         episodes = listings.episode_listing(over_time)
         yield Section("What filled the queue", [_EPISODES if episodes else _NO_EPISODES], episodes)
+    yield from cause_sections(tables)
+    yield from delay_sections(found)
     if flows := listings.worst_flows(tables, over_time):
         yield Section("The worst flows", [_FLOWS], flows)
     elif "flows" not in tables.details and (aggregates := listings.worst_aggregates(found)):
         yield Section("The worst aggregates", [_AGGREGATES], aggregates)
-    if said := room_sentences(tables):
-        yield Section("The room left", said, rooms=rooms(tables, found))
 
 
 def _traffic(tables: ResultTables, course: Course, found: pl.DataFrame, named: bool) -> str:
-    """How much went through in one direction, and how it fared."""
+    """Say how much went through in one direction, and how it fared."""
     own = found.filter(direction=course.direction)
     packets, lost = int(own["packets"].sum()), int(own["lost"].sum())
     said = f"{course.direction.capitalize()}, in" if named else "In"
@@ -121,7 +155,7 @@ def _when_slowest(tables: ResultTables, course: Course, longest_ns: int) -> str:
 
 
 def _worst_episode(over_time: list[Course]) -> list[str]:
-    """Of the directions' first episodes, the one with the most loss, or else the longest delay."""
+    """Describe the episode that lost most, or else had the longest delay, of those that lead each direction."""
     firsts = [course.episodes.row(0, named=True) for course in over_time if len(course.episodes)]
     if not firsts:
         return []

@@ -18,17 +18,20 @@ from pcapmp.report.charts.figures import figures, section_figures, specification
 from pcapmp.report.findings import LABELS, is_batch
 from pcapmp.report.listings import Listing
 from pcapmp.report.markup import Markup, element
-from pcapmp.report.outline import Section, outline
+from pcapmp.report.outline import Outline
+from pcapmp.report.section import Section
 from pcapmp.report.subjects import Subject, subjects
 from pcapmp.results.tables import ResultTables
 
 _CHARTED = 8  # aggregates. Each adds about 150 kB to the page
 _OPEN = 2  # of them are drawn at once, and the others when they are opened
-_SHOWN_LINES = {"paths": 10, "flows": 10, "findings": 20}  # of a long table; sorting or searching brings up the others
+_SHOWN_LINES = 10  # of a long table; sorting or searching brings up the others
+_SHOWN_LINES_OF = {"limits": 50, "prediction": 12, "findings": 20}
 _HINT = (
     "Hold Ctrl (or ⌘) and scroll to zoom, drag to pan, double-click to reset. Point at a line for its values, or Tab "
     "to a chart and use the arrow keys."
 )
+_MIXED = "The pairs are of several paths. For the curves of one, run the report with --path VALUE."
 _KEYS = "← and → read the values, ↑ and ↓ change the series, + and − zoom, Shift with ← or → pans, 0 resets."
 
 
@@ -40,10 +43,10 @@ class _Stored:
         self.listings: dict[str, Any] = {}
 
 
-def page(tables: ResultTables) -> str:
+def page(report: Outline) -> str:
     """Return the page: the answer and the warnings, what happened, then the guarantees and their charts."""
-    report, stored = outline(tables), _Stored()
-    charted = subjects(tables, report.found, _CHARTED)
+    tables, stored = report.tables, _Stored()
+    charted = [] if report.mixed else subjects(tables, report.found, _CHARTED)
     body = element(
         "main",
         element("h1", report.title),
@@ -53,7 +56,7 @@ def page(tables: ResultTables) -> str:
         *(_section(section, stored) for section in [*report.happened, report.guarantees]),
         markup.terms(words.meanings(report.found), "verdicts"),
         element("h2", "Charts of each aggregate"),
-        element("p", _scope(tables, report.found, len(charted)) + _HINT, class_="hint"),
+        element("p", _MIXED if report.mixed else _scope(tables, report.found, len(charted)) + _HINT, class_="hint"),
         *(_subject(each, number < _OPEN, stored) for number, each in enumerate(charted)),
         element("h2", "Origin"),
         markup.terms(words.origin(tables), "origin"),
@@ -63,8 +66,8 @@ def page(tables: ResultTables) -> str:
 
 def _section(section: Section, stored: _Stored) -> Markup:
     return element(
-        "section",
-        element("h2", section.title),
+        "details" if section.folded else "section",
+        element("summary" if section.folded else "h2", section.title),
         markup.paragraphs(section.paragraphs),
         _figures(section_figures(section), stored),
         element("p", _HINT, class_="hint") if section.courses else Markup(),
@@ -74,7 +77,7 @@ def _section(section: Section, stored: _Stored) -> Markup:
 
 def _listing(listing: Listing, stored: _Stored) -> Markup:
     """Return a listing's first lines as HTML. The script sorts and searches a stored copy of them all."""
-    most = _SHOWN_LINES.get(listing.name, listing.length)
+    most = _SHOWN_LINES_OF.get(listing.name, _SHOWN_LINES) if listing.order else listing.length
     parts = [markup.scrolling(markup.listing_table(listing, most))]
     if listing.order and listing.length > 1:
         stored.listings[listing.name] = {
@@ -82,12 +85,13 @@ def _listing(listing: Listing, stored: _Stored) -> Markup:
             "figures": [column.figures for column in listing.columns],
             "shown": most,
         }
-        count = f"The {most} {listing.order} of {listing.length:,}. " if listing.length > most else ""
+        which = f"first {most}" if listing.order == "first" else f"{most} {listing.order}"
+        count = f"The {which} of {listing.length:,}. " if listing.length > most else ""
         parts.append(element("p", element("span", count, class_="count"), "Click a heading to sort.", class_="hint"))
     if listing.length > most:
         prompt = f"Search these {listing.length:,}"
         parts.insert(0, element("input", type="search", placeholder=prompt, aria_label=prompt))
-    return element("div", *parts, id=listing.name)
+    return element("div", *parts, **({"id": listing.name} if listing.order else {}))
 
 
 def _scope(tables: ResultTables, found: pl.DataFrame, charted: int) -> str:

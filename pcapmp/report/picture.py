@@ -12,9 +12,9 @@ from pcapmp.report.charts.drawing import Figure
 from pcapmp.report.charts.figures import figures, section_figures, specification
 from pcapmp.report.charts.listing import listing_chart
 from pcapmp.report.findings import LABELS
-from pcapmp.report.outline import Section, outline
+from pcapmp.report.outline import Outline
+from pcapmp.report.section import Section
 from pcapmp.report.subjects import subjects
-from pcapmp.results.tables import ResultTables
 
 _CHARTED = 2  # aggregates; more would make the picture too tall to look at
 _LISTED = 10  # lines of each table
@@ -22,15 +22,16 @@ _MOST_LINES = 12  # of each paragraph
 _ANSWER, _WIDE, _NARROW = 125, 180, 92  # characters to a line
 
 
-def picture(tables: ResultTables) -> dict[str, Any]:
-    """The Vega-Lite specification: the page's sections in its order, with shorter tables and fewer aggregates."""
-    report = outline(tables)
-    charted = subjects(tables, report.found, _CHARTED)
+def picture(report: Outline) -> dict[str, Any]:
+    """Return the Vega-Lite specification: the page's sections, with shorter tables and fewer aggregates."""
+    charted = [] if report.mixed else subjects(report.tables, report.found, _CHARTED)
     small_print = [f"{verdict}: {meaning}" for verdict, meaning in words.meanings(report.found)]
-    if len(charted) < report.found.select(LABELS).n_unique():
+    if 0 < len(charted) < report.found.select(LABELS).n_unique():
         small_print.append(f"The {len(charted)} busiest are drawn; choose another with --aggregate LABEL.")
+    if folded := sum(section.folded for section in report.happened):
+        small_print.append(f"{words.counted(folded, 'more path')} did not fit; choose one with --path VALUE.")
     guarantees = report.guarantees._replace(paragraphs=[*report.guarantees.paragraphs, *small_print])
-    blocks = [_section(section) for section in [*report.happened, guarantees]]
+    blocks = [_section(section) for section in [*report.happened, guarantees] if not section.folded]
     blocks += [_block(subject.title, [subject.note], _abreast(figures(subject))) for subject in charted]
     warnings = _lines((f"Warning ({code}): {text}" for code, text in report.cautions), _WIDE)
     title = alt.Title(_lines(report.lead, _ANSWER), subtitle=warnings, fontSize=17, subtitlePadding=8, offset=20)
@@ -54,7 +55,7 @@ def _block(title: str, paragraphs: Iterable[str], parts: list[Any]) -> alt.VConc
 
 
 def _abreast(some: Iterable[Figure]) -> list[Any]:
-    """The charts in rows. Narrow ones stand two abreast."""
+    """Arrange the charts in rows. Narrow ones stand two abreast."""
     rows: list[list[Any]] = []
     has_room = False
     for figure in some:

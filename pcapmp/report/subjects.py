@@ -1,20 +1,17 @@
 """What a set of charts is about: one aggregate in one direction."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import polars as pl
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from pcapmp.estimation.estimates import KINDS
-from pcapmp.labels import aggregate_label
 from pcapmp.minplus import Curve
 from pcapmp.report.findings import LABELS, QUEUED, frame_of
+from pcapmp.report.narrowing import narrowed
 from pcapmp.report.words import instant, shape, title
 from pcapmp.results.tables import ResultTables, Row
 
-_OF_ALL_TRAFFIC = ("overview", "episodes")
+_CHARTED_TABLES = ("timeline", "latencies", "trains", "chirps")
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,7 @@ class Subject:
 
     @property
     def note(self) -> str:
-        """The guarantee in words, and which of several rows it is of; or why there is none."""
+        """Return the guarantee in words, and which of several rows it is of; or why there is none."""
         if "guarantee" not in self.curves:
             return "There were too few packets for a curve."
         said = shape(self.curves["guarantee"], self.row)
@@ -43,37 +40,23 @@ class Subject:
         return f"The curves are of {' in '.join(which)}, which has the lowest rate{among}. {said}"
 
     def detail_of_row(self, name: str) -> pl.DataFrame:
-        """The part of a details table that belongs to `row`; empty if the result has no such table."""
+        """Return the part of a details table that belongs to `row`; empty if the result has no such table."""
         if name not in self.details:
             return pl.DataFrame()
         return self.details[name].filter(pl.col("window_start_ns").eq_missing(self.row["window_start_ns"]))
 
 
 def subjects(tables: ResultTables, found: pl.DataFrame, most: int) -> list[Subject]:
-    """Those of the first findings."""
+    """Return the subjects of the first findings, which are the busiest."""
     labels = found.select(LABELS).unique(maintain_order=True).head(most)
-    tables = _narrowed(tables, "aggregate", labels["aggregate"].to_list())
+    tables = narrowed(tables, "aggregate", labels["aggregate"].to_list())
     return [
         _subject(
-            _narrowed(_narrowed(tables, "aggregate", [aggregate]), "direction", [direction]),
+            narrowed(narrowed(tables, "aggregate", [aggregate]), "direction", [direction]),
             alone=len(found.filter(direction=direction)) == 1,
         )
         for aggregate, direction in labels.iter_rows()
     ]
-
-
-def only_aggregate(tables: ResultTables, label: str) -> ResultTables:
-    """The result without its other aggregates, and so without the tables that mix them in or name their flows."""
-    stored = tables.aggregates["aggregate"].unique().to_pylist()
-    # The report shows a flow as people write it, so that form must name it too.
-    chosen = [label] if label in stored else [each for each in stored if aggregate_label(each) == label]
-    narrowed = _narrowed(tables, "aggregate", chosen)
-    if not len(narrowed.aggregates):
-        raise tables.unknown_aggregate(label)
-    if len(narrowed.aggregates) == len(tables.aggregates):
-        return tables
-    details = {name: table for name, table in narrowed.details.items() if name not in _OF_ALL_TRAFFIC}
-    return dataclasses.replace(narrowed, details=details)
 
 
 def _subject(tables: ResultTables, alone: bool) -> Subject:
@@ -87,20 +70,6 @@ def _subject(tables: ResultTables, alone: bool) -> Subject:
         rows=rows,
         row=row,
         curves={kind: curve for kind, curve in curves.items() if curve is not None},
-        details={name: frame_of(table) for name, table in tables.details.items() if "aggregate" in table.column_names},
+        details={name: frame_of(table) for name, table in tables.details.items() if name in _CHARTED_TABLES},
         alone=alone,
-    )
-
-
-def _narrowed(tables: ResultTables, column: str, labels: list[str]) -> ResultTables:
-    def kept(table: pa.Table) -> pa.Table:
-        if column not in table.column_names:
-            return table
-        return table.filter(pc.is_in(table[column], pa.array(labels, pa.string())))
-
-    return dataclasses.replace(
-        tables,
-        aggregates=kept(tables.aggregates),
-        curves=kept(tables.curves),
-        details={name: kept(table) for name, table in tables.details.items()},
     )

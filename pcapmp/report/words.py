@@ -1,11 +1,12 @@
 """The answer in words. Everything here is plain text; whoever puts it in a page escapes it."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
+from pcapmp.errors import Notice
 from pcapmp.labels import aggregate_label, clock_time, clock_times
 from pcapmp.minplus import Curve
 from pcapmp.report.findings import is_batch
@@ -25,7 +26,7 @@ _RELATIVE = (
 
 
 def answer(tables: ResultTables, found: pl.DataFrame) -> list[str]:
-    """A sentence for each of a few findings; for many, their range."""
+    """Return a sentence for each of a few findings, or the range of many."""
     if found.is_empty():
         return ["The result holds no traffic."]
     if len(found) <= _SENTENCES:
@@ -54,7 +55,7 @@ def answer(tables: ResultTables, found: pl.DataFrame) -> list[str]:
 
 
 def sentence(finding: Row) -> str:
-    """What one aggregate can count on in one direction."""
+    """Say what one aggregate can count on in one direction."""
     subject = title(finding)
     if finding["rate_bps"] is None:
         none_through = finding["lost"] and not finding["packets"]
@@ -69,13 +70,11 @@ def sentence(finding: Row) -> str:
         said = f"{subject}: {at_least}{rate} guaranteed, after a {latency}. Verdict: {finding['verdicts'][0]}."
     if finding.get("rate_limit_bps") is not None:
         said += f" The probes found the path's limit at {format_rate(finding['rate_limit_bps'])}."
-    if finding.get("tight_hop") is not None:
-        said += f" The tight hop is {finding['tight_hop']}."
     return said
 
 
 def _over_windows(finding: Row, latency: str) -> str:
-    """Only windows that built a queue say what the path can do, so the others do not set the figures."""
+    """Sum up the windows. Only those that built a queue show what the path can do, so only they set the figures."""
     windows, queued = finding["windows"], finding["queued_rows"]
     rates = " to ".join(dict.fromkeys(format_rate(finding[name]) for name in ("rate_bps", "highest_rate_bps")))
     if not queued:
@@ -92,7 +91,7 @@ def _over_windows(finding: Row, latency: str) -> str:
 
 
 def shape(guarantee: Curve, row: Row) -> str:
-    """A guarantee's segments, and how far the trace bears it out."""
+    """Describe a guarantee's segments, and how far the trace bears it out."""
     first = int(np.argmax((guarantee.bytes > 0) | (guarantee.rate_bps > 0)))
     t_ns, start_bytes, rate_bps = guarantee.t_ns[first:], guarantee.bytes[first:], guarantee.rate_bps[first:]
     steps = [f"nothing for {format_duration(t_ns[0])}"] if t_ns[0] else []
@@ -110,15 +109,15 @@ def shape(guarantee: Curve, row: Row) -> str:
 
 
 def title(finding: Row) -> str:
-    """`dscp=46, forward`."""
+    """Return a finding's name, such as `dscp=46, forward`."""
     label = "All traffic" if finding["aggregate"] == "all" else aggregate_label(finding["aggregate"])
     return (f"{finding['name']}: " if "name" in finding else "") + f"{label}, {finding['direction']}"
 
 
-def cautions(tables: ResultTables, found: pl.DataFrame) -> list[tuple[str, str]]:
-    """What to know before trusting the figures, each with a heading of a word or two."""
+def cautions(tables: ResultTables, found: pl.DataFrame, warnings: Iterable[Notice]) -> list[tuple[str, str]]:
+    """Return what to know before trusting the figures, each with a heading of a word or two."""
     by_code: dict[str, list[str]] = {}
-    for warning in tables.provenance.warnings:
+    for warning in warnings:
         by_code.setdefault(warning.code, []).append(warning.message)
     said = []
     for code, messages in by_code.items():
@@ -133,13 +132,13 @@ def cautions(tables: ResultTables, found: pl.DataFrame) -> list[tuple[str, str]]
 
 
 def meanings(found: pl.DataFrame) -> list[tuple[str, str]]:
-    """The verdicts that occur, and what each means."""
+    """Return the verdicts that occur, and what each means."""
     present = {verdict for each in found["verdicts"].to_list() for verdict in each}
     return [(verdict, meaning) for verdict, meaning in MEANINGS.items() if verdict in present]
 
 
 def origin(tables: ResultTables) -> list[tuple[str, str]]:
-    """What was run, and on what."""
+    """Say what was run, and on what."""
     provenance = tables.provenance
     options = {name: value for name, value in provenance.options.items() if value not in (None, False, [], (), {})}
     lines = {
@@ -152,31 +151,31 @@ def origin(tables: ResultTables) -> list[tuple[str, str]]:
 
 
 def page_title(tables: ResultTables) -> str:
-    """What tells this report from others in a row of browser tabs."""
+    """Return a title that tells this report from others in a row of browser tabs."""
     return f"pcapmp {tables.provenance.command}: {_listed(tables.provenance.inputs[:2])}".removesuffix(": ")
 
 
 def has_clock(time_ns: int) -> bool:
-    """False for a time from a simulator, whose clock begins at 0."""
+    """Return whether a time has a date. A simulator's has none, since its clock begins at 0."""
     return time_ns >= _YEAR_NS
 
 
 def instant(time_ns: int, step_ns: int = 10**6) -> str:
-    """`2024-05-01 12:00:00.250 +0200`, in local time. The fraction is there only for steps of under a second."""
+    """Write a local time as `2024-05-01 12:00:00.250 +0200`. Only steps of under a second get the fraction."""
     if not has_clock(time_ns):
         return f"t = {time_ns / 1e9:.7g} s"
     return clock_time(time_ns, digits=3 if step_ns < 10**9 and time_ns % 10**9 else 0, zone=True)
 
 
 def times(times_ns: Sequence[int | None], step_ns: int) -> list[str]:
-    """Times of day for one column, fine enough to tell apart those that differ by `step_ns`."""
+    """Write times of day for one column, fine enough to tell apart those that differ by `step_ns`."""
     known = [time_ns for time_ns in times_ns if time_ns is not None]
     spelt = iter(clock_times(known, step_ns) if all(map(has_clock, known)) else map(instant, known))
     return ["-" if time_ns is None else next(spelt) for time_ns in times_ns]
 
 
 def lasting(duration_ns: int) -> str:
-    """`7 min 50 s`. A length of under two minutes is written like any other."""
+    """Write a long time as `7 min 50 s`, and one of under two minutes like any other duration."""
     if duration_ns < 120 * 10**9:
         return format_duration(duration_ns)
     minutes, seconds = divmod(round(duration_ns / 1e9), 60)
@@ -185,7 +184,7 @@ def lasting(duration_ns: int) -> str:
 
 
 def percent(share: float | None) -> str:
-    """`3.5 %`. Only all is 100 %, and only nothing is 0 %."""
+    """Write a share as `3.5 %`. Only all is 100 %, and only nothing is 0 %."""
     if share is None:
         return "-"
     if 0.995 <= share < 1:
@@ -194,22 +193,22 @@ def percent(share: float | None) -> str:
 
 
 def number(count: int | None) -> str:
-    """`1,200`."""
+    """Write a count as `1,200`, or a dash if there is none."""
     return "-" if count is None else f"{count:,}"
 
 
 def sender(label: str) -> str:
-    """A flow. In a table of packets that was not grouped, all are one flow."""
+    """Name the flow that sent something. In a table of packets that was not grouped, all are one flow."""
     return "the measured traffic" if label == "all" else label
 
 
 def main_senders(flows: Sequence[str], shares: Sequence[float]) -> list[tuple[str, float]]:
-    """The first flow of an episode, and the others unless they are negligible beside it."""
+    """Return the first flow of an episode, and the others unless they are negligible beside it."""
     return [(flow, share) for flow, share in zip(flows, shares, strict=True) if share >= _NEGLIGIBLE * shares[0]]
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 window`, `1,200 windows`."""
+    """Write a count with its noun: `1 window`, `1,200 windows`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -220,6 +219,8 @@ def _tally(verdicts: Counter[str]) -> str:
 def _option(name: str, value: object) -> str:
     if name.endswith("_ns") and isinstance(value, int | list | tuple):
         name, value = name.removesuffix("_ns"), [format_duration(each) for each in np.ravel(value)]
+    if isinstance(value, Mapping):
+        return f"{name}: {', '.join(f'{key} {_listed(each)}' for key, each in value.items() if each)}"
     return f"{name}: {_listed(value)}"
 
 

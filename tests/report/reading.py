@@ -5,6 +5,8 @@ from html.parser import HTMLParser
 
 from pcapmp.report.charts.figures import figures
 from pcapmp.report.findings import findings
+from pcapmp.report.outline import outline
+from pcapmp.report.page import page
 from pcapmp.report.subjects import subjects
 
 
@@ -25,6 +27,10 @@ class Parsed(HTMLParser):
             self.text += data
         elif self.stored is None and self.cdata_elem == "script":
             self.stored = json.loads(data)
+
+
+def page_of(tables, *arguments):
+    return page(outline(tables, *arguments))
 
 
 def charts_of(tables):

@@ -14,17 +14,22 @@ from pcapmp.report.charts.figures import section_figures
 from pcapmp.report.charts.latency import _caption
 from pcapmp.report.courses import courses
 from pcapmp.report.outline import outline
-from pcapmp.report.page import page
 from pcapmp.report.picture import picture
-from pcapmp.report.subjects import only_aggregate
 from pcapmp.simulation import Link, Steady, simulate
 from pcapmp.units import format_duration
-from tests.report.reading import Parsed, drawn
+from tests.report.reading import Parsed, drawn, page_of
 from tests.support import office
 from tests.support.captures import EPOCH_NS
 from tests.support.samples import ROOT, analyzed
 
-SECTIONS = ["Over time", "What filled the queue", "The worst flows", "The room left"]
+SECTIONS = [
+    "Over time",
+    "What filled the queue",
+    "Why packets were lost",
+    "Delay and jitter",
+    "The worst flows",
+    "The room left",
+]
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +51,7 @@ def test_what_happened_comes_first_however_the_packets_were_grouped(office_pair,
     assert f"began at {clock_time(EPOCH_NS + 21 * office.S, date=False)}" in episode
     assert format_duration(max(delays_ns)) in episode and episode.endswith(f":{office.BACKUP}.")
     assert [section.title for section in report.happened] == SECTIONS
-    flow, share, *_ = report.happened[2].listing.lines()[0]
+    flow, share, *_ = report.happened[4].listing.lines()[0]
     assert (flow.rpartition(":")[2], share) == (str(office.BLOCKED), "100 %")
 
 
@@ -63,14 +68,14 @@ def test_the_text_says_when_the_worst_delay_and_each_first_loss_were(by_flow):
 
 def test_the_page_the_picture_and_the_notebook_say_the_same(by_flow):
     report = outline(by_flow)
-    shown = Parsed(page(by_flow)).text, Parsed(pcapmp.Result(by_flow)._repr_html_()).text
-    drawing = picture(by_flow)
+    shown = Parsed(page_of(by_flow)).text, Parsed(pcapmp.Result(by_flow)._repr_html_()).text
+    drawing = picture(report)
     for text in shown:
         places = [text.index(each) for each in (*report.lead, *SECTIONS[1:], "Guarantees")]
         assert places == sorted(places)
     assert " ".join(drawing["title"]["text"]) == " ".join(report.lead)
-    assert [block["title"]["text"][0] for block in drawing["vconcat"][:5]] == [*SECTIONS, "Guarantees"]
-    blocked = report.happened[2].listing.lines()[0][0]
+    assert [block["title"]["text"][0] for block in drawing["vconcat"][:7]] == [*SECTIONS, "Guarantees"]
+    blocked = report.happened[4].listing.lines()[0][0]
     assert all(blocked in text for text in shown)
     assert any(json.dumps(blocked) in data for data in drawing["datasets"].values())
 
@@ -97,18 +102,18 @@ def test_without_an_overview_the_timelines_are_added_up(by_flow):
     assert pieced.steps["delay_max_ns"].max() == exact.steps["delay_max_ns"].max()
     worst = pieced.steps.row(pieced.steps["lost"].arg_max(), named=True)
     assert 21 - pieced.step_ns / 1e9 <= (worst["time_ns"] - EPOCH_NS) / 1e9 <= 22.5
-    assert list(sections(older)) == ["Over time", "The worst aggregates"]
+    assert list(sections(older)) == ["Over time", "Delay and jitter", "The worst aggregates"]
     assert sections(older)["The worst aggregates"].listing.lines()[0][0].endswith(f":{office.BLOCKED}")
 
 
 def test_a_result_of_the_first_release_leads_with_its_guarantee():
-    text = Parsed(page(tables_of(pcapmp.load(ROOT / "tests/results/format_1")))).text
+    text = Parsed(page_of(tables_of(pcapmp.load(ROOT / "tests/results/format_1")))).text
     assert text.index("9.989 Mbit/s guaranteed") < text.index("359 packets got through") < text.index("Over time")
 
 
 def test_one_aggregate_is_named_as_the_report_shows_it_and_no_other_appears(by_flow):
     call = next(flow for flow in by_flow.details["flows"]["flow"].to_pylist() if flow.endswith(f":{office.CALL}"))
-    html = page(only_aggregate(by_flow, call))
+    html = page_of(by_flow, call)
     assert call in Parsed(html).text and f".2:{office.BACKUP}" not in html and f"dst_port={office.BACKUP}" not in html
 
 
@@ -120,7 +125,7 @@ def test_each_direction_is_told_apart():
 def test_light_traffic_is_said_to_show_nothing():
     table = simulate(Steady("1Mbps"), Link("25Mbps"), duration_ns="3s").table
     tables = tables_of(pcapmp.analyze_table(table, window_ns="1s"))
-    text = Parsed(page(tables)).text
+    text = Parsed(page_of(tables)).text
     assert "none of the 3 windows built a queue" in text and "guaranteed in" not in text
     assert "did not queue" in text and "do not show how much room" in text
 

@@ -26,11 +26,10 @@ from pcapmp.report.charts.course import course_figure
 from pcapmp.report.charts.timeline import coarsened
 from pcapmp.report.courses import courses
 from pcapmp.report.findings import findings
-from pcapmp.report.page import page
 from pcapmp.report.subjects import subjects
 from pcapmp.simulation import Chirp, Delay, Greedy, Link, Replay, Scan, Steady, simulate
 from pcapmp.units import format_duration, format_rate
-from tests.report.reading import Parsed, charts_of, drawn
+from tests.report.reading import Parsed, charts_of, drawn, page_of
 from tests.support.samples import analyzed, pair
 
 CURVES = {"Service curves", "Rate against time scale"}
@@ -38,7 +37,7 @@ CURVES = {"Service curves", "Rate against time scale"}
 
 def test_the_page_gives_the_guarantee_and_refers_to_nothing_outside():
     result = analyzed("tcp")
-    parsed = Parsed(page(tables_of(result)))
+    parsed = Parsed(page_of(tables_of(result)))
     row = next(row for row in result.aggregates.to_pylist() if row["direction"] == "forward")
     answer = f"{format_rate(row['rate_bps'])} guaranteed, after a latency of {format_duration(row['latency_ns'])}"
     assert parsed.text.index(answer) < parsed.text.index("Charts")
@@ -103,7 +102,7 @@ def test_windows_show_a_trend_and_the_curves_of_one_that_queued():
     assert drawn(trend, "unsaturated")[0]["x"] == [0, 1]
     assert drawn(trend, "linear")[0]["y"] == pytest.approx([25e6, 25e6], rel=0.03)
     assert subjects(tables, findings(tables), 1)[0].row["verdict"] == "linear"
-    text = Parsed(page(tables)).text
+    text = Parsed(page_of(tables)).text
     assert "2 unsaturated, 2 linear" in text
     assert re.search(r"forward: 2[45][.\d]* Mbit/s[^:]* guaranteed in the 2 of 4 windows that built a queue", text)
 
@@ -121,7 +120,7 @@ def test_probes_have_a_chart_of_their_own(probe, method, title, tmp_path):
 def test_a_chain_has_curves_and_names_its_tight_hop():
     tables = tables_of(pcapmp.chain(analyzed("shaper"), analyzed("shaper")))
     assert set(charts_of(tables)) >= CURVES
-    assert "The tight hop is" in Parsed(page(tables)).text
+    assert "the tight hop is" in Parsed(page_of(tables)).text
 
 
 def test_a_batch_lists_its_pairs_and_shows_their_trend():
@@ -129,7 +128,7 @@ def test_a_batch_lists_its_pairs_and_shows_their_trend():
     outcomes = [Outcome.of("analyzed", each) for each in results.values()]
     provenance = dataclasses.replace(results["tcp"].provenance, command="batch")
     tables = summarize([Pair(name, *pair(name)) for name in results], outcomes, provenance)
-    text = Parsed(page(tables)).text
+    text = Parsed(page_of(tables)).text
     assert "shaper: All traffic, forward: " in text and "The worst aggregates" in text and "The paths" in text
     assert "Trend" in charts_of(tables)
 
@@ -143,7 +142,7 @@ def test_too_few_packets_are_said_to_be(times_ns, suffix, tmp_path):
 def test_labels_file_names_and_warnings_stay_text(labelled, odd_labels):
     tables = tables_of(labelled)
     provenance = dataclasses.replace(tables.provenance, inputs=("<s>.pcap",), warnings=(Notice("clock", "<u>"),))
-    parsed = Parsed(page(dataclasses.replace(tables, provenance=provenance)))
+    parsed = Parsed(page_of(dataclasses.replace(tables, provenance=provenance)))
     assert all(text in parsed.text for text in [*odd_labels, "<s>.pcap", "Warning (clock): <u>"])
     assert parsed.tags.count("script") == 4 and not {"img", "s", "u"} & set(parsed.tags)
 
@@ -168,7 +167,7 @@ def test_ten_thousand_rows_make_a_small_page(arguments):
     columns = {"arrival_ns": number * 10**6, "departure_ns": number * 10**6 + 1000, "size": np.full(250_000, 100)}
     result = pcapmp.analyze_table(pa.table(columns | {"flow_number": number % 10_000}), **arguments)
     assert len(result.aggregates) == 10_000
-    html = page(tables_of(result))
+    html = page_of(tables_of(result))
     assert len(html) < 3_000_000 and Parsed(html).tags.count("tr") <= 40
     assert len(result._repr_html_()) < 15_000
 

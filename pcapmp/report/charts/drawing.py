@@ -100,7 +100,7 @@ class Plot:
         at = columns_of(x=[x]).encode(alt.X(**self.x.encoding("x")))
         left = x > (np.sqrt(self.x.low * self.x.high) if self.x.log else (self.x.low + self.x.high) / 2)
         text = _label(at, label, align="right" if left else "left", dx=-5 if left else 5, y=9)
-        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), *text]
+        return [at.mark_rule(clip=True, color=GREY, strokeDash=[2, 3]), *(text if label else [])]
 
     def tags(self, x: ArrayLike, labels: Sequence[str]) -> list[Layer]:
         """Draw short labels along the top, each in the lane that `lanes` gives it."""

@@ -8,18 +8,23 @@ import altair as alt
 from pcapmp.report.charts.course import course_figure
 from pcapmp.report.charts.curves import curve_figures
 from pcapmp.report.charts.drawing import CONFIG, Figure
+from pcapmp.report.charts.history import history_figure
 from pcapmp.report.charts.latency import latency_figures
 from pcapmp.report.charts.probes import probe_figures
 from pcapmp.report.charts.room import room_figure
 from pcapmp.report.charts.timeline import timeline_figures
 from pcapmp.report.charts.trend import trend_figures
-from pcapmp.report.outline import Section
+from pcapmp.report.section import Section
 from pcapmp.report.subjects import Subject
 
 
 def section_figures(section: Section) -> list[Figure]:
     """Return a section's charts, which are of the whole path."""
-    return [*map(course_figure, section.courses), *map(room_figure, section.rooms)]
+    return [
+        *map(course_figure, section.courses),
+        *map(room_figure, section.rooms),
+        *map(history_figure, section.histories),
+    ]
 
 
 def figures(subject: Subject) -> Iterator[Figure]:
