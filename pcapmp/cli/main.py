@@ -1,7 +1,6 @@
 """The entry point: the list of commands, and the exit status."""
 
 import importlib
-import importlib.util
 import logging
 import os
 import signal
@@ -81,8 +80,6 @@ def build_app(commands: Sequence[str] = _COMMANDS) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in commands:
-        if importlib.util.find_spec(f"pcapmp.cli.commands.{name}") is None:
-            continue
         module = importlib.import_module(f"pcapmp.cli.commands.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name, epilog=_epilog(getattr(module, "EXAMPLES", ())))
