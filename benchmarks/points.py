@@ -68,6 +68,7 @@ def points(folder, options):
     for number, file in enumerate(files):
         write(file, time_ns, size, 64 - number)
         time_ns = serve(time_ns, size, 1e10 if number else 1e9) + 2_000_000
+    os.sync()
     pair = seconds("analyze", *files[:2], "-o", folder / "result", repeats=3)
     print(f"| points | seconds | pairs' worth | limit |\n| --- | --- | --- | --- |\n| 2 | {pair:.2f} | 1 | |")
     for count in range(3, len(files) + 1):

@@ -14,6 +14,7 @@ from pcapmp.decisions.tandem.model import MODEL_TABLES, queue_labels, tandem
 from pcapmp.errors import InputError
 from pcapmp.estimation.passive import estimate
 from pcapmp.grouping.captures import into_groups
+from pcapmp.grouping.rewrites import egress_dscp
 from pcapmp.io.files import StrPath
 from pcapmp.matching.identity import Records
 from pcapmp.matching.traces import Clock, Matched
@@ -24,6 +25,7 @@ from pcapmp.points.route import Leg, Route
 from pcapmp.results.assembly import assemble
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.tables import ResultTables, plain
+from pcapmp.runtime.threads import in_parallel
 from pcapmp.runtime.workspace import Workspace
 
 _SIDE_SHARE = 0.02  # an aggregate with this many more packets at a hop than entered the path has side traffic there
@@ -39,17 +41,17 @@ def analyze_points(
     describe: Callable[[Matched], ResultTables],
 ) -> ResultTables:
     """Return the result of the whole path. `describe` makes that of its two ends, with `frames` if asked."""
-    route, ends = follow(points, matching, workspace, frames)
-    warnings = ends.found.warnings
-    whole = describe(into_groups(ends.found, matching, workspace))
-    del ends
-
-    names = [hop.name for hop in route.hops]
+    route = follow(points, matching, workspace, frames)
+    names, warnings = [hop.name for hop in route.hops], route.ends.found.warnings
     numbers = [np.arange(len(hop.reverse)) + (position << 32) for position, hop in enumerate(route.hops)]
     identities = route.first_seen(numbers)
-    matched = list(_grouped(route, matching, workspace))
+    ends, matched = into_groups(route.ends.found, matching, workspace), list(_grouped(route, matching, workspace))
     del route
-    hops = _estimated(matched, names, estimation, workspace)
+    jobs: list[Callable[[], list[ResultTables]]] = [
+        lambda: [describe(ends)],
+        lambda: _estimated(matched, names, estimation, workspace),
+    ]
+    (whole,), hops = in_parallel(lambda job: job(), jobs)
     details = {"hop_flows": flows_by_hop(matched, names, identities)}
     if rewrites := [
         at_hop(plain(hop.details["rewrites"]), name, position)
@@ -75,6 +77,8 @@ def _grouped(route: Route, options: MatchOptions, workspace: Workspace) -> Itera
         if ahead_ns:
             for times_ns in (hop.pairs.time_ns, hop.pairs.other_ns, hop.strays.time_ns):
                 times_ns -= ahead_ns
+            if hop.found.changes is not None:
+                hop.found.changes.marks[0][:] -= ahead_ns
         ahead_ns += hop.found.clock.offset_ns
         yield _group(hop, own_keys, route.hops[0].found.span_ns, options, workspace)
 
@@ -89,7 +93,9 @@ def _group(hop: Leg, keys: Records, span_ns: tuple[int, int], options: MatchOpti
     except InputError as error:
         raise InputError(f"{hop.name}: {error}") from error
     # The hop's own scheduler goes by the DSCP that the packets have there.
-    flows = dataclasses.replace(matched.flows, dscp=hop.found.flows["dscp"].clip(0).astype(np.int32))
+    dscp = hop.found.flows["dscp"].clip(0).astype(np.int32)
+    rewritten = egress_dscp(found.changes, dscp, matched.flows.totals["packets"])
+    flows = dataclasses.replace(matched.flows, dscp=dscp, rewritten_dscp=rewritten)
     return dataclasses.replace(matched, flows=flows)
 
 

@@ -8,26 +8,27 @@ from pcapmp.io.files import StrPath
 from pcapmp.options import MatchOptions
 from pcapmp.points.gaps import excuse_gaps, may_have_gaps
 from pcapmp.points.order import check_order
-from pcapmp.points.route import Leg, Route
+from pcapmp.points.route import Route
 from pcapmp.points.sides import from_the_ends, take_out_side_traffic
 from pcapmp.runtime.workspace import Workspace
 
 
-def follow(points: Sequence[StrPath], options: MatchOptions, workspace: Workspace, frames: bool) -> tuple[Route, Leg]:
-    """Return the hops, and the packets between the two ends, which carry all warnings and keep `frames` if asked."""
+def follow(points: Sequence[StrPath], options: MatchOptions, workspace: Workspace, frames: bool) -> Route:
+    """Return the route. Its two ends carry all the warnings, and keep their `frames` if asked."""
     check_keys(options)
-    route = Route(points, options, workspace)
+    route = Route(points, options, workspace, frames)
     warnings = check_order(route)
     for hop, from_the_end in zip(route.hops, from_the_ends(route), strict=True):
         take_out_side_traffic(hop, from_the_end)
-    gaps = may_have_gaps(route)
-    ends = route.match(0, len(points) - 1, frames or gaps)
+    if may_have_gaps(route):
+        if not frames:
+            route.ends = route.match(0, len(points) - 1)
+        warnings += excuse_gaps(route)
+    ends = route.ends
     take_out_side_traffic(ends)
-    if gaps:
-        warnings += excuse_gaps(route, ends)
     warnings += by_hop([(hop.name, hop.found.warnings) for hop in route.hops], ends.found.warnings)
     ends.found = ends.found._replace(warnings=tuple(warnings))
-    return route, ends
+    return route
 
 
 def by_hop(hops: Iterable[tuple[str, Iterable[Notice]]], ends: Iterable[Notice]) -> Iterator[Notice]:

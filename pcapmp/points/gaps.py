@@ -5,7 +5,7 @@ import numpy as np
 from pcapmp.errors import Notice
 from pcapmp.matching.ordering import NO_FLOW
 from pcapmp.matching.traces import LOST, OUTSIDE, UNEXPECTED
-from pcapmp.points.route import Leg, Route, chunks, is_marked
+from pcapmp.points.route import Route, chunks, is_marked
 
 
 def may_have_gaps(route: Route) -> bool:
@@ -17,10 +17,10 @@ def may_have_gaps(route: Route) -> bool:
     )
 
 
-def excuse_gaps(route: Route, whole: Leg) -> list[Notice]:
-    """Give the fate `outside` to each hop's lost packets that crossed the `whole` path, and say who missed them."""
+def excuse_gaps(route: Route) -> list[Notice]:
+    """Give the fate `outside` to each hop's lost packets that crossed the whole path, and say who missed them."""
     missed = np.zeros(len(route.points), np.int64)
-    numbered = list(enumerate(route.hops))
+    whole, numbered = route.ends, list(enumerate(route.hops))
     for reverse, entry, way_out in ((False, "ingress", "egress"), (True, "egress", "ingress")):
         arrives = whole.carry(np.ones(whole.last_frame(way_out) + 1, np.bool_), way_out, whole.reverse == reverse)
         for number, hop in numbered[::-1] if reverse else numbered:

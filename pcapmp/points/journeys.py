@@ -78,8 +78,8 @@ class Journeys:
 
 def match_along(points: Sequence[StrPath], options: MatchOptions, workspace: Workspace) -> tuple[Matched, Journeys]:
     """Return the packets between the two ends of the path, with their frame numbers, and their way between them."""
-    route, ends = follow(points, options, workspace, frames=True)
-    return into_groups(ends.found, options, workspace), Journeys(route, workspace)
+    route = follow(points, options, workspace, frames=True)
+    return into_groups(route.ends.found, options, workspace), Journeys(route, workspace)
 
 
 def _milliseconds(delay_ns: NDArray[np.int64]) -> pa.Array:

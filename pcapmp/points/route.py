@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,9 +18,12 @@ from pcapmp.matching.identity import Mask
 from pcapmp.matching.match import Accounted, account
 from pcapmp.matching.ordering import NO_FLOW, Rows
 from pcapmp.options import MatchOptions
+from pcapmp.runtime.threads import in_parallel
 from pcapmp.runtime.workspace import Workspace
 
 MOST_POINTS = 16
+# Matching one pair leaves cores idle for part of the time. More pairs at once would only take more memory.
+_AT_ONCE = 3
 _CHUNK_ROWS = 1 << 18  # numpy works on this many packets at once, so that its temporary arrays stay small
 
 
@@ -62,16 +66,19 @@ class Leg:
 class Route:
     """The points of a path, and the hops between them."""
 
-    def __init__(self, points: Sequence[StrPath], options: MatchOptions, workspace: Workspace) -> None:
-        """Match each point with the next. Raise `InputError` if two neighbours have no answer."""
+    def __init__(self, points: Sequence[StrPath], options: MatchOptions, workspace: Workspace, frames: bool) -> None:
+        """Match each point with the next, and the two `ends`, which keep their `frames` only if asked.
+
+        Raise `InputError` if any of those pairs has no answer.
+        """
         _check_points(points)
         self.points, self._options, self._workspace = points, options, workspace
         self.names = short_names([name_of(point) for point in points])
-        self.hops: list[Leg] = []
-        for number in range(len(points) - 1):
-            self.hops.append(self.match(number, number + 1))
-            if number:
-                _link(self.hops[-2], self.hops[-1], workspace)
+        pairs = [*((number, number + 1, True) for number in range(len(points) - 1)), (0, len(points) - 1, frames)]
+        turns = [pairs[start : start + _AT_ONCE] for start in range(0, len(pairs), _AT_ONCE)]
+        *self.hops, self.ends = (leg for turn in turns for leg in in_parallel(lambda pair: self.match(*pair), turn))
+        for earlier, later in itertools.pairwise(self.hops):
+            _link(earlier, later, workspace)
 
     def match(self, first: int, second: int, frames: bool = True) -> Leg:
         """Return the packets between any two points. The options for interfaces apply to the path's two ends."""

@@ -89,6 +89,7 @@ def test_a_flow_keeps_its_name_across_nat(tmp_path):
     result = pcapmp.analyze(*files, by="src", where="src = '192.0.2.2'")
     assert [bool(lost) for lost in hops(result, "lost", "src=192.0.2.2")] == [True, True, False]
     assert set(result.details["hop_flows"]["src"].to_pylist()) == {"192.0.2.2"}
+    assert [(row["position"], row["field"]) for row in result.details["hop_rewrites"].to_pylist()] == [(1, "src")]
 
 
 def test_side_traffic_loads_only_the_hops_that_it_crosses(tmp_path):
