@@ -21,11 +21,13 @@ if TYPE_CHECKING:
     from pcapmp.capture.summary import info
     from pcapmp.decisions.admission.decision import Decision
     from pcapmp.decisions.comparison import Comparison
+    from pcapmp.decisions.service_levels import Check
     from pcapmp.decisions.validation import Validation
     from pcapmp.minplus import Curve
 
 __all__ = [
     "Annotation",
+    "Check",
     "Comparison",
     "Controller",
     "Curve",
@@ -51,6 +53,7 @@ __all__ = [
 # Imported on first use, so that `pcapmp --help` and `pcapmp admit` do not wait for the compiler.
 _HOMES = {
     "Annotation": "api.annotation",
+    "Check": "decisions.service_levels",
     "Comparison": "decisions.comparison",
     "Controller": "api.controller",
     "Curve": "minplus",

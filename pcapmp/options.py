@@ -10,6 +10,10 @@ TimestampSource = Literal["capture", "metamako", "arista", "erspan"]
 ScanCriterion = Literal["convexity", "nonlinearity", "none"]
 ChirpCriterion = Literal["delay", "none"]
 
+# A test of one packet size does not show what a smaller packet costs. Unless --packet-overhead says, it is charged this
+# overhead, which is that of VXLAN over IPv6 on Ethernet, and more than PPPoE in ATM cells comes to.
+UNSEEN_OVERHEAD_BYTES = 96
+
 Progress = Callable[[str, float, float | None], None]
 """Called with the stage's name, how much of it is done, and its total where that is known. Any thread may call."""
 
@@ -46,7 +50,16 @@ class EstimationOptions:
     horizon_ns: int | None = None
     window_ns: int | None = None
     epsilon: float = 0.0
-    link_rate_bps: float | None = None  # stated by the user, for a trace that does not show it
+    # What the user knows of the path, for a trace that does not show it
+    link_rate_bps: float | None = None
+    buffer_bytes: int | None = None
+    buffer_packets: int | None = None
+    reverse_link_rate_bps: float | None = None
+    reverse_buffer_bytes: int | None = None
+    reverse_buffer_packets: int | None = None
+    packet_overhead_bytes: int | None = None
+    framing_bytes: int = 24  # what an Ethernet line adds to each packet's counted size
+    hops: tuple[tuple[str, str], ...] = ()  # for packets that a model made: each direction, and its model's notation
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ ORDER = {
     "estimation results decisions points prediction export report simulation sending api batches cli __main__",
     "pcapmp.matching": "traces ordering identity kinds marks conversations directions "
     "reading pairing clocks fates diagnosis match",
-    "pcapmp.estimation": "search estimates segments series path guarantee row_table passive probes",
-    "pcapmp.estimation.path": "sample gaps replay scheduler link hidden drops queues days headroom model tables",
+    "pcapmp.estimation": "search estimates segments series guarantee lowering row_table passive probes",
+    "pcapmp.inference": "packets gaps proposals links order layouts check others days scan droppers stated transfers "
+    "headroom survey path findings hops tables",
     "pcapmp.capture": "frames records keys containers layers checks tally decoder reader summary",
     "pcapmp.capture.containers": "streams compression window interfaces container blocks pcap pcapng rotation sources",
     "pcapmp.matching.clocks": "floors idle false_pairs resolution drift steps timescales correction",

@@ -1,7 +1,8 @@
 """The public face of a result."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -18,7 +19,9 @@ from pcapmp.results.tables import ResultTables, plain
 from pcapmp.units import Quantity
 
 if TYPE_CHECKING:
-    from pcapmp.decisions.admission.decision import Decision
+    from pcapmp.decisions.admission.decision import Decision, Protect
+    from pcapmp.decisions.limits import Maxima
+    from pcapmp.decisions.service_levels import Check
     from pcapmp.decisions.validation import Validation
 
 
@@ -74,7 +77,7 @@ class Result:
         direction: str = "forward",
         window_start_ns: int | None = None,
     ) -> Curve:
-        """The `guarantee`, `estimate` or `envelope`; by default of the only aggregate."""
+        """Return the `guarantee`, `estimate` or `envelope`; by default of the only aggregate."""
         if kind not in KINDS:
             raise InputError(f"there is no curve {kind!r}: wanted one of {', '.join(KINDS)}")
         rows = self._tables.select(aggregate, direction)
@@ -103,8 +106,9 @@ class Result:
         base_delay_ns: Quantity | None = None,
         window_start_ns: int | None = None,
         epsilon: float | None = None,
+        protect: "Protect" = None,
     ) -> "Decision":
-        """Whether a token-bucket flow meets its delay target beside the measured traffic, or `alone` in its place.
+        """Decide whether a token-bucket flow keeps its delay beside the measured traffic, or `alone` in its place.
 
         Nothing is reserved: a `Controller` counts admitted flows against the next.
         """
@@ -123,7 +127,7 @@ class Result:
             count=count,
             preset=preset,
         )
-        options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns, epsilon)
+        options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns, epsilon, protect)
         return judge_of(self._tables, aggregate, direction, options).decide(request)
 
     def admit_all(
@@ -137,13 +141,52 @@ class Result:
         base_delay_ns: Quantity | None = None,
         window_start_ns: int | None = None,
         epsilon: float | None = None,
+        protect: "Protect" = None,
     ) -> "list[Decision]":
-        """Decides flows in order: a CSV file, a DataFrame, or dictionaries. Those admitted count against the next."""
+        """Decide flows in order: a CSV file, a DataFrame, or dictionaries. Those admitted count against the next."""
         from pcapmp.decisions.admission.decision import AdmissionOptions
         from pcapmp.decisions.admission.reservations import Defaults, admit_all
 
-        options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns, epsilon)
+        options = AdmissionOptions.parse(alone, base_delay_ns, window_start_ns, epsilon, protect)
         return admit_all(self._tables, requests, Defaults(aggregate, direction), options, isolated)
+
+    def predict(
+        self,
+        *,
+        link_rate_bps: Quantity | None = None,
+        buffer: Quantity | None = None,
+        queue: str | None = None,
+        grow: float = 1.0,
+        without: str | Sequence[str] = (),
+        hop: int | None = None,
+        direction: str = "forward",
+    ) -> "Result":
+        """Return the result that the measured traffic would give after a change to the path, or to the traffic.
+
+        `buffer` is in bytes, or in packets as in "128p". `queue` is fifo, codel, fq_codel or priority:DSCP[,DSCP].
+        """
+        from pcapmp.api.prediction import predict_tables
+        from pcapmp.prediction.changes import Change
+
+        change = Change.parse(link_rate_bps, buffer, queue, grow, without, hop, direction)
+        return Result(predict_tables(self._tables, change))
+
+    def check(
+        self,
+        maxima: "Maxima" = (),
+        *,
+        limits: StrPath | None = None,
+        aggregate: str | Iterable[str] | None = None,
+        direction: str | None = None,
+    ) -> "Check":
+        """Return whether every chosen row keeps every limit, such as `{"delay_p99": "20ms", "loss": "0.1%"}`.
+
+        `limits` is a CSV file of more.
+        """
+        from pcapmp.decisions.limits import read_limits
+        from pcapmp.decisions.service_levels import check_tables
+
+        return check_tables(self._tables, read_limits(maxima, limits), aggregate, direction)
 
     def validate(
         self,
@@ -153,26 +196,39 @@ class Result:
         keys: Mapping[str, KeyFunction] | None = None,
         progress: Progress | None = None,
     ) -> "Validation":
-        """Counts the packets of other captures that left later than the guarantee allows."""
+        """Return whether the decisions made from this result would have held on other captures."""
         from pcapmp.decisions.validation import validate  # loads the compiler, which a decision must not wait for
 
         return validate(self._tables, ingress, egress, keys=keys, progress=progress)
 
     def save(self, folder: StrPath) -> None:
-        """Writes the Parquet files, whole or not at all. Replaces an earlier result, and nothing else."""
+        """Write the Parquet files, whole or not at all. Replaces an earlier result, and nothing else."""
         store.save(self._tables, folder)
 
     def export(self, path: StrPath, format: str | None = None, *, table: str | None = None) -> None:
-        """Writes `csv`, `json` or `saihu`; by default what the suffix says. A CSV file holds one `table`."""
+        """Write `csv`, `json`, `saihu`, `nancy` or `tc`; by default what the suffix says. CSV holds one `table`."""
         from pcapmp.export.formats import export
 
         export(self._tables, path, format, table)
 
-    def report(self, path: StrPath, *, aggregate: str | None = None) -> None:
-        """Writes an .html page, or a .png or .svg chart. Needs the extra `report`."""
+    def report(
+        self,
+        path: StrPath,
+        *,
+        aggregate: str | None = None,
+        maxima: "Maxima" = (),
+        limits: StrPath | None = None,
+        same_path: str | None = None,
+    ) -> None:
+        """Write an .html page, or a .png or .svg chart. Needs the extra `report`.
+
+        `maxima` and `limits` are as for `check`. `same_path` chooses one path of an archive.
+        """
+        from pcapmp.decisions.limits import read_limits
         from pcapmp.report.write import write_report
 
-        write_report(self._tables, path, aggregate=aggregate)
+        agreed = read_limits(maxima, limits) if maxima or limits is not None else ()
+        write_report(self._tables, path, aggregate=aggregate, limits=agreed, same_path=same_path)
 
     def __repr__(self) -> str:
         provenance = self._tables.provenance
@@ -185,17 +241,20 @@ class Result:
 
 
 def tables_of(result: Result) -> ResultTables:
-    """For the package's own use: the tables' layout in memory is no promise to users."""
+    """Return the tables, for the package's own use. Their layout in memory is no promise to users."""
     return result._tables
 
 
-def load(folder: StrPath) -> Result:
-    """Opens a result that this or any earlier release stored."""
-    return Result(store.load(folder))
+def load(folder: StrPath, *, path: str | None = None) -> Result:
+    """Open a result that this or any earlier release stored, or one `path` of an archive, pooled over its pairs."""
+    from pcapmp.results.archive import load_path
+
+    tables = store.load(folder) if path is None else load_path(folder, path)
+    return Result(dataclasses.replace(tables, location=name_of(folder)))
 
 
 def chain(*hops: Result | StrPath) -> Result:
-    """The path through several measured hops, in order: the convolution of their curves, aggregate by aggregate."""
+    """Return the path through several measured hops, in order, with their curves and their models joined."""
     from pcapmp.decisions.chaining import chain_tables
 
     tables = [tables_of(hop) if isinstance(hop, Result) else store.load(hop) for hop in hops]

@@ -68,7 +68,20 @@ _ANALYSIS_OPTIONS = (
     _option(
         "epsilon", float, EstimationOptions.epsilon, "--epsilon", "SHARE", "The share of packets that may be late."
     ),
-    _text_option("link_rate_bps", "--link-rate", "RATE", "The forward link's rate, if the trace does not show it."),
+    _text_option(
+        "link_rate_bps", "--link-rate", "RATE", "The line's rate, framing included, if the trace does not show it."
+    ),
+    _text_option("buffer", "--buffer", "SIZE", "Its buffer, such as 100kB or 128p, if the trace does not show it."),
+    _text_option("reverse_link_rate_bps", "--reverse-link-rate", "RATE", "As --link-rate, for the reverse direction."),
+    _text_option("reverse_buffer", "--reverse-buffer", "SIZE", "As --buffer, for the reverse direction."),
+    _option(
+        "packet_overhead_bytes",
+        int | None,
+        None,
+        "--packet-overhead",
+        "BYTES",
+        "What the link adds to each packet's counted size, if the trace does not show it: 24 on Ethernet, 0 for tc.",
+    ),
     _option("clock", ClockMode, MatchOptions.clock, "--clock", None, "How far to correct the egress clock."),
     _option(
         "timestamps",

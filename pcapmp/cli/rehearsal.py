@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from pcapmp.estimation.guarantee.curves import Guarantees, guarantees
-from pcapmp.estimation.path.model import model_path
 from pcapmp.estimation.series.cumulative import cumulate
 from pcapmp.estimation.series.figures import row_figures
 from pcapmp.estimation.series.flow_order import flow_order
@@ -17,6 +16,7 @@ from pcapmp.estimation.series.rate_clock import Served
 from pcapmp.estimation.series.rows import split_rows
 from pcapmp.estimation.series.timeline import timeline
 from pcapmp.grouping.tabular import match_table
+from pcapmp.inference.path import infer
 from pcapmp.losses.causes import explain_losses
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
@@ -32,10 +32,11 @@ def rehearse() -> Guarantees:
     traces, unmatched, curves = matched.traces, matched.unmatched, cumulate(matched.traces, workspace)
     rows = split_rows(traces, unmatched, curves, None)
     timeline(traces, unmatched, curves, rows, 1, (grid_of(traces, unmatched, curves), traces.directions()))
-    model = model_path(matched, np.zeros(0, np.bool_), None)
+    causes = explain_losses(matched)
+    infer(matched, causes, {})
     figures = row_figures(traces, curves, rows, 0, None)
-    flow_order(matched, rows, explain_losses(matched))
-    return guarantees(Served(curves, traces.departure_ns), rows, figures, 1, model, workspace)
+    flow_order(matched, rows, causes)
+    return guarantees(Served(curves, traces.departure_ns), rows, figures, 1, workspace)
 
 
 if __name__ == "__main__":

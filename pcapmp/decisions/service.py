@@ -14,7 +14,7 @@ from pcapmp.minplus import Curve, backlog_bound, delay_bound, minimum, rate_late
 from pcapmp.minplus.concave import concave_cover, in_turn
 from pcapmp.minplus.curve import pieces_of
 from pcapmp.options import MatchOptions
-from pcapmp.results.schema import SEGMENTS
+from pcapmp.results.schema import NOT_THE_QUEUES, SEGMENTS
 from pcapmp.results.tables import ResultTables, Row
 from pcapmp.units import BPS_PER_BYTE_PER_NS, format_duration
 
@@ -90,7 +90,7 @@ class Service:
 
     @functools.cached_property
     def largest_bytes(self) -> int:
-        """Of the measured packets."""
+        """The size of the largest measured packet."""
         return max(row["packet_max_bytes"] or 0 for row in self.rows)
 
     @functools.cached_property
@@ -103,7 +103,7 @@ class Service:
         return bool(self.windows) and self.outage is None
 
     def guarantee(self) -> Curve:
-        """What every window gives."""
+        """Return the curve that every window gives."""
         delayed = [
             Curve(
                 each.guarantee.t_ns + self.stall_ns + each.unexplained_ns, each.guarantee.bytes, each.guarantee.rate_bps
@@ -113,17 +113,20 @@ class Service:
         return minimum(*delayed) if len(delayed) > 1 else delayed[0]
 
     def envelope(self) -> Curve:
-        """What the traffic of no window exceeds."""
+        """Return the curve that the traffic of no window exceeds."""
         return concave_cover([each.envelope for each in self.windows])
 
 
 _KNOWN: weakref.WeakKeyDictionary[ResultTables, dict[tuple[Any, ...], Service]] = weakref.WeakKeyDictionary()
+# A chain asks for the service of every aggregate, so what takes a pass over a whole table is worked out once.
+_SMALLEST_NS: weakref.WeakKeyDictionary[ResultTables, dict[str, int]] = weakref.WeakKeyDictionary()
+_ENVELOPE_ROWS: weakref.WeakKeyDictionary[ResultTables, dict[tuple[str, str], list[int]]] = weakref.WeakKeyDictionary()
 
 
 def service_of(
     tables: ResultTables, aggregate: str | None, direction: str | None, window_start_ns: int | None = None
 ) -> Service:
-    """The service in every window, or in the one named. It is worked out once for each loaded result."""
+    """Return the service in every window, or in the one named. It is worked out once for each loaded result."""
     known = _KNOWN.setdefault(tables, {})
     key = (aggregate, direction, window_start_ns)
     if key not in known:
@@ -135,7 +138,7 @@ def service_of(
 
 
 def overhead_of(tables: ResultTables) -> int:
-    """What the analysis added to each packet's IP length."""
+    """Return what the analysis added to each packet's IP length."""
     return int(tables.provenance.options.get("overhead_bytes", MatchOptions.overhead_bytes))
 
 
@@ -197,14 +200,19 @@ def _windows(tables: ResultTables, rows: list[Row], transit_ns: int, epsilon: fl
 def _whole_envelope(tables: ResultTables, row: Row) -> Curve | None:
     if "envelopes" not in tables.details:
         return None
-    own = (pc.field("aggregate") == row["aggregate"]) & (pc.field("direction") == row["direction"])
-    segments = tables.details["envelopes"].filter(own)
-    return Curve(*(segments[name].to_numpy() for name in SEGMENTS.names)) if len(segments) else None
+    table = tables.details["envelopes"]
+    if tables not in _ENVELOPE_ROWS:
+        places: dict[tuple[str, str], list[int]] = {}
+        for place, key in enumerate(zip(table["aggregate"].to_pylist(), table["direction"].to_pylist(), strict=True)):
+            places.setdefault(key, []).append(place)
+        _ENVELOPE_ROWS[tables] = places
+    own = _ENVELOPE_ROWS[tables].get((row["aggregate"], row["direction"]))
+    return Curve(*(table[name].take(own).to_numpy() for name in SEGMENTS.names)) if own else None
 
 
 def lost_to_the_path(row: Row) -> int:
-    """The lost packets, without those of flows that a firewall blocks."""
-    return int((row["lost"] or 0) - (row.get("lost_blocked") or 0))
+    """Return the lost packets, without those that were lost for their kind, or only by a capture."""
+    return int((row["lost"] or 0) - sum(row.get(name) or 0 for name in NOT_THE_QUEUES))
 
 
 def _is_outage(row: Row) -> bool:
@@ -241,8 +249,11 @@ def _stall_ns(row: Row, windows: list[Window]) -> int:
 
 
 def _smallest_delay_ns(tables: ResultTables, direction: str) -> int:
-    same_way = pc.equal(tables.aggregates["direction"], direction)
-    return int(pc.min(tables.aggregates["delay_min_ns"].filter(same_way)).as_py() or 0)
+    known = _SMALLEST_NS.setdefault(tables, {})
+    if direction not in known:
+        same_way = pc.equal(tables.aggregates["direction"], direction)
+        known[direction] = int(pc.min(tables.aggregates["delay_min_ns"].filter(same_way)).as_py() or 0)
+    return known[direction]
 
 
 def short_windows(tables: ResultTables, rows: list[Row]) -> Iterator[Notice]:

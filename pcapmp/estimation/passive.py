@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from pcapmp.estimation.estimates import Estimates
 from pcapmp.estimation.guarantee.curves import Guarantees, guarantees
-from pcapmp.estimation.path.model import PathModel, model_path
-from pcapmp.estimation.path.tables import path_tables
+from pcapmp.estimation.lowering import Leftovers
 from pcapmp.estimation.row_table import row_table
 from pcapmp.estimation.search import Integers
 from pcapmp.estimation.segments import Segments, segment_table, staircase
@@ -27,7 +26,11 @@ from pcapmp.estimation.series.overview import Grid, Steps, grid_of, overview_tab
 from pcapmp.estimation.series.rate_clock import Served
 from pcapmp.estimation.series.rows import Rows, batches, split_rows
 from pcapmp.estimation.series.timeline import bins_per_row, timeline
-from pcapmp.losses.causes import Cause, Causes, explain_losses
+from pcapmp.inference.findings import warnings_of
+from pcapmp.inference.path import DirectionModel, infer
+from pcapmp.inference.stated import stated_of
+from pcapmp.inference.tables import path_tables
+from pcapmp.losses.causes import Causes, explain_losses
 from pcapmp.matching.traces import Matched, Traces, Unmatched
 from pcapmp.options import EstimationOptions
 from pcapmp.runtime.workspace import Workspace
@@ -46,7 +49,7 @@ class _Part(NamedTuple):
 
 
 def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace) -> Estimates:
-    """Works through the rows in batches, on all cores."""
+    """Return the estimates of every row. The rows are worked through in batches, while one core infers the model."""
     traces, unmatched = matched.traces, matched.unmatched
     workspace.progress("Estimating", 0, len(traces.size))
     parts, steps = [], []
@@ -55,8 +58,7 @@ def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace)
     try:
         cumulated = helpers.submit(cumulate, traces, workspace)
         causes = explain_losses(matched)
-        ignored = np.isin(causes.cause, (Cause.BLOCKED, Cause.SIZE, Cause.CAPTURE, Cause.ACK_FILTER))
-        modelled = pool.submit(model_path, matched, ignored, options.link_rate_bps)
+        modelled = pool.submit(_model, matched, causes, options)
         curves = cumulated.result()
         rows = split_rows(traces, unmatched, curves, options.window_ns)
         grid = grid_of(traces, unmatched, curves)
@@ -77,15 +79,20 @@ def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace)
     if options.window_ns is not None:
         served = Served(curves, traces.departure_ns)
         details["envelopes"] = group_envelopes(served, rows, whole.rows["rate_bps"].to_numpy())
-    model, groups = modelled.result(), whole.rows["group"].to_numpy()
+    (directions, leftovers), groups = modelled.result(), whole.rows["group"].to_numpy()
     policed = groups[whole.rows["policer_bytes"].fill_null(0).to_numpy() > 0]
-    details |= path_tables(
-        model, matched.groups["aggregate"], set(matched.groups["direction"].take(policed).to_pylist())
-    )
-    figures = whole.rows.append_column("path_queue", pa.array(model.queue_label[groups], pa.string()))
+    policed_directions = set(matched.groups["direction"].take(policed).to_pylist())
+    details |= path_tables(directions, matched.groups["aggregate"], policed_directions)
+    figures = whole.rows.append_column("path_queue", pa.array(leftovers.queue_label[groups], pa.string()))
     for name, column in flow_columns.items():
         figures = figures.append_column(name, column)
-    return Estimates(figures, whole.segments, details, causes.warnings, overview=overview_table(grid, steps))
+    warnings = (*causes.warnings, *(each for found in directions for each in warnings_of(found)))
+    return Estimates(figures, whole.segments, details, warnings, overview=overview_table(grid, steps))
+
+
+def _model(matched: Matched, causes: Causes, options: EstimationOptions) -> tuple[list[DirectionModel], Leftovers]:
+    directions = infer(matched, causes, stated_of(options))
+    return directions, Leftovers(directions, matched.flows, len(matched.groups))
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ class _Job:
     workspace: Workspace
     helpers: Executor  # for what does not wait on the guarantee, so that one large row keeps several cores busy
     overview: tuple[Grid, NDArray[np.uint8]]  # its grid, and each group's direction
-    modelled: Future[PathModel]
+    modelled: Future[tuple[list[DirectionModel], Leftovers]]
 
     @functools.cached_property
     def lag_count(self) -> int:
@@ -116,10 +123,10 @@ class _Job:
 
         deconvolved: Future[Segments] = self.helpers.submit(self._deconvolve, judged, their)
         served = Served(self.curves, self.traces.departure_ns)
-        model = self.modelled.result()
         losses = measure_losses(served, self.unmatched, self.causes, judged, their)
         their["policer_bps"] = losses.policer_bps
-        found = guarantees(served, judged, their, max(self.traces.resolution_ns, 1), model, self.workspace)
+        found = guarantees(served, judged, their, max(self.traces.resolution_ns, 1), self.workspace)
+        found = self.modelled.result()[1].lowered(found, judged["group"], their)
         arrivals = envelope(served, judged, their["mean_rate_bps"], found.rate_bps)
 
         bins_table, backlog_bytes, steps = over_time.result()

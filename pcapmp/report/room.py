@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from pcapmp.decisions.admission import offers
 from pcapmp.labels import aggregate_label
 from pcapmp.report.findings import DIRECTIONS, detail
 from pcapmp.results import path
@@ -37,7 +38,7 @@ def rooms(tables: ResultTables, found: pl.DataFrame) -> list[Room]:
             if queue["free_rate_bps"] is None:
                 continue
             lines = {
-                name: pl.DataFrame(path.delay_against_rate(tables, queue, without))
+                name: pl.DataFrame(offers.delay_against_rate(tables, queue, without))
                 for name, without in _cases(tables, found, queue)
             }
             full = next(iter(lines.values())).is_empty()
@@ -50,7 +51,7 @@ def room_sentences(tables: ResultTables) -> list[str]:
     """The room beside the measured traffic in words, or why it is not known. Empty if the result has no model."""
     said = []
     for direction in (paths := path.path_sentences(tables)):
-        clauses = list(path.room_sentences(tables, direction)) if _is_trusted(tables, direction) else [_UNTRUSTED]
+        clauses = list(offers.room_sentences(tables, direction)) if _is_trusted(tables, direction) else [_UNTRUSTED]
         if not clauses and tables.provenance.command in PROBING and len(detail(tables, "headroom", direction)):
             clauses = ["the probes do not stay on the path, so plan with the line that leaves the measured traffic out"]
         said += [directed(each, direction, len(paths)) for each in clauses or [_UNKNOWN]]

@@ -1,14 +1,14 @@
 """Reads a result's model of the path, and puts it in words."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcapmp.errors import Notice
+from pcapmp.results.schema import NOT_THE_QUEUES
 from pcapmp.results.tables import ResultTables, Row, plain
-from pcapmp.units import BPS_PER_BYTE_PER_NS, format_duration, format_rate, format_size
+from pcapmp.units import format_rate, format_size
 
 DEFAULT_EPSILON = 0.001  # the share of a new flow's packets that may be late or lost
 # The warnings of matching after which a trace may not be the path's, and what a decision says of each.
@@ -22,19 +22,23 @@ _SCHEDULERS = {"fifo": "one FIFO queue", "fair": "a fair queue for each flow", "
 
 
 def with_trust(headroom: pa.Table, aggregates: pa.Table, warnings: Iterable[Notice]) -> pa.Table:
-    """With the column `trusted`, so that a script which reads only this table is no bolder than `admit`."""
+    """Return the rows with the column `trusted`, so that a script which reads only them is no bolder than `admit`."""
     outage = pc.or_(pc.is_valid(aggregates["outage_ns"]), pc.equal(aggregates["policer_bytes"], 0).fill_null(False))
     doubtful = pc.or_(aggregates["latency_relative"], pc.or_(outage, _is_dark(aggregates)))
+    if "lost_oversize" in aggregates.column_names:  # a filter on the rows cannot know which sizes are lost
+        doubtful = pc.or_(doubtful, pc.greater(aggregates["lost_oversize"].fill_null(0), 0))
     trusted = pc.invert(pc.is_in(headroom["direction"], aggregates["direction"].filter(doubtful).combine_chunks()))
     return headroom.append_column("trusted", pc.and_(trusted, all(each.code not in UNTRUSTED for each in warnings)))
 
 
 def _is_dark(aggregates: pa.Table) -> pa.ChunkedArray:
-    """The rows that lost most of their few packets, unless a buffer overflowed in the same direction and window.
+    """Return the rows that lost most of their few packets, unless a buffer overflowed in the same direction and window.
 
     A short flow that meets a full buffer can lose nearly everything, and that is no outage of the path.
     """
-    lost, delivered = pc.subtract(aggregates["lost"], aggregates["lost_blocked"]), aggregates["packets"]
+    lost, delivered = aggregates["lost"], aggregates["packets"]
+    for name in set(NOT_THE_QUEUES) & set(aggregates.column_names):
+        lost = pc.subtract(lost, aggregates[name].fill_null(0))
     dark = pc.and_(pc.equal(aggregates["verdict"], "insufficient"), pc.greater(lost, pc.max_element_wise(delivered, 2)))
     if not pc.any(dark).as_py():
         return dark
@@ -45,14 +49,14 @@ def _is_dark(aggregates: pa.Table) -> pa.ChunkedArray:
 
 
 def queue_rows(tables: ResultTables, direction: str) -> list[Row]:
-    """A direction's queues, the most overtaken first. A result without a model has none."""
+    """Return a direction's queues, the most overtaken first. A result without a model has none."""
     if "queues" not in tables.details or tables.provenance.command == "batch":
         return []
     return [row for row in plain(tables.details["queues"]).to_pylist() if row["direction"] == direction]
 
 
 def headroom_rows(tables: ResultTables, queue: Row, without: str | None, epsilon: float) -> pa.Table:
-    """The rows that hold for a share `epsilon`. An aggregate too small for rows `without` it gets those beside it."""
+    """Return the rows for a share `epsilon`. An aggregate too small for rows `without` it gets those beside it."""
     rows = tables.details["headroom"]
     own = rows.filter(pc.and_(pc.equal(rows["direction"], queue["direction"]), pc.equal(rows["queue"], queue["queue"])))
     own = own.filter(pc.less_equal(own["epsilon"], epsilon))
@@ -63,55 +67,12 @@ def headroom_rows(tables: ResultTables, queue: Row, without: str | None, epsilon
     return own.filter(pc.equal(own["epsilon"], pc.max(own["epsilon"])))
 
 
-def delay_against_rate(tables: ResultTables, queue: Row, without: str | None = None) -> pa.Table:
-    """For each `rate_bps` that a smooth flow may add to a queue, the `delay_ns` that 99.9 % of its packets keep."""
-    rows = headroom_rows(tables, queue, without, DEFAULT_EPSILON)
-    rate_bps, delay_ns, free_bytes, drain_bps, most_bytes, packet_bytes = (
-        rows[name].to_numpy()
-        for name in ("rate_bps", "delay_ns", "burst_bytes", "drain_bps", "burst_max_bytes", "packet_bytes")
-    )
-    delay_ns = delay_ns + np.maximum(packet_bytes - free_bytes, 0) * BPS_PER_BYTE_PER_NS / drain_bps
-    order = np.flatnonzero(packet_bytes <= most_bytes)
-    order = order[np.argsort(rate_bps[order], kind="stable")]
-    best_ns = np.minimum.accumulate(delay_ns[order][::-1])[::-1]  # a slower flow may use a faster one's row
-    rates_bps, first = np.unique(rate_bps[order], return_index=True)
-    return pa.table({"rate_bps": rates_bps, "delay_ns": np.ceil(best_ns[first]).astype(np.int64)})
-
-
 def path_sentences(tables: ResultTables) -> dict[str, str]:
-    """For each direction, the path in one sentence, without its full stop."""
+    """Return for each direction the path in one sentence, without its full stop."""
     if "path" not in tables.details or tables.provenance.command == "batch":
         return {}
     paths = plain(tables.details["path"]).to_pylist()
     return {row["direction"]: _sentence(row, queue_rows(tables, row["direction"])) for row in paths}
-
-
-def room_sentences(tables: ResultTables, direction: str) -> Iterator[str]:
-    """For each of a direction's queues that has a model, the room beside the measured traffic."""
-    queues = queue_rows(tables, direction)
-    trusted = tables.provenance.command == "analyze" and all(
-        each.code not in UNTRUSTED for each in tables.provenance.warnings
-    )
-    for queue in queues:
-        if queue["free_rate_bps"] is None or not trusted:
-            continue
-        where = f" in {queue['queue']}" if len(queues) > 1 else ""
-        curve = delay_against_rate(tables, queue)
-        rate_bps, delay_ns = (column.to_numpy() for column in curve.columns)
-        if not len(rate_bps):
-            yield f"no room{where} beside the measured traffic: {_why_full(queue)}"
-            continue
-        half = int(np.searchsorted(rate_bps, rate_bps[-1] / 2))
-        modest = f"{format_rate(rate_bps[half])} within {format_duration(delay_ns[half])}"
-        yield f"room{where} for a smooth flow of {modest}, and for {format_rate(rate_bps[-1])} at most"
-
-
-def _why_full(queue: Row) -> str:
-    if queue["stray_loss"] > DEFAULT_EPSILON:
-        return f"the path loses {100 * queue['stray_loss']:.2g} % of packets that no queue explains"
-    if queue["drop_policy"] and queue["free_rate_bps"] > _NEGLIGIBLE_SHARE * queue["link_rate_bps"]:
-        return "its bursts already fill the queue until it drops"
-    return "it fills the link"
 
 
 def _sentence(path: Row, queues: list[Row]) -> str:
@@ -132,7 +93,9 @@ def _sentence(path: Row, queues: list[Row]) -> str:
     parts = [f"{first} at {_rate(path)}"]
     if path["bucket_bytes"]:
         parts.append(f"shaped with a bucket of {format_size(path['bucket_bytes'])}")
-    if path["buffer_bytes"]:
+    if path.get("buffer_packets"):
+        parts.append(f"{path['buffer_packets']:,} packets deep")
+    elif path["buffer_bytes"]:
         parts.append(f"{format_size(path['buffer_bytes'])} deep")
     parts.append(_DROPS.get(path["drop_policy"], "no drops from a full queue"))
     if path["hidden_rate_bps"] is not None and not path["link_varies"]:

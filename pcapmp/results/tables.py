@@ -29,6 +29,7 @@ class ResultTables:
     details: dict[str, pa.Table]  # by file name
     packets: PacketBatches | None  # too many to hold
     provenance: Provenance
+    location: str | None = None  # the folder that it was loaded from, for the commands that advice names
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "curves", _encoded(self.curves))
@@ -70,6 +71,11 @@ class ResultTables:
         return self._built.get(key)
 
     def _check_one_pair(self) -> None:
+        if self.provenance.command == "batch" and "paths" in self.details:
+            listed = ", ".join(
+                map(repr, plain(self.details["paths"])["path"].unique().to_pylist()[:_LISTED_AGGREGATES])
+            )
+            raise InputError(f"this is an archive: choose one of its paths with --path ({listed})")
         if self.provenance.command == "batch":
             raise InputError("this is the summary of a batch: name one pair's result, which its column 'result' gives")
 

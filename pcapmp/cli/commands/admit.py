@@ -10,6 +10,7 @@ import typer
 from pcapmp.cli.console import print_json, print_paragraph, print_table, print_warnings
 from pcapmp.cli.parameters import Aggregate, Json, ResultFolder
 from pcapmp.errors import InputError
+from pcapmp.io.text import printable
 from pcapmp.units import format_duration, format_rate, format_size
 
 if TYPE_CHECKING:
@@ -59,6 +60,10 @@ def command(
     window_start: Annotated[
         int | None, _text("--window-start", "NS", "Use the window with this window_start_ns, not the worst.")
     ] = None,
+    protect: Annotated[
+        list[str] | None, _text("--protect", "AGGREGATE:DELAY", "Also keep this running traffic within this delay.")
+    ] = None,
+    path: Annotated[str | None, _text("--path", "VALUE", "In an archive made with --same-path: the path.")] = None,
     as_json: Json = False,
 ) -> None:
     """Decide whether one more flow meets its delay target.
@@ -68,14 +73,14 @@ def command(
     from pcapmp.api.result import load
 
     shared: dict[str, Any] = {"aggregate": aggregate, "direction": direction, "alone": alone}
-    shared |= {"base_delay_ns": base_delay, "window_start_ns": window_start, "epsilon": epsilon}
+    shared |= {"base_delay_ns": base_delay, "window_start_ns": window_start, "epsilon": epsilon, "protect": protect}
     if requests is not None:
         if any(each is not None for each in (rate, burst, delay, peak, packet_size, count, preset)):
             raise InputError(
                 "--requests describes the flows, so it takes no --rate, --burst, --delay, --peak, --packet-size, "
                 "--count or --preset"
             )
-        decisions = load(result).admit_all(requests, isolated=isolated, **shared)
+        decisions = load(result, path=path).admit_all(requests, isolated=isolated, **shared)
     elif delay is None or (preset is None and (rate is None or burst is None)):
         raise InputError(
             "describe the flow with --rate, --burst and --delay, or with --preset and --delay, or name a CSV of flows "
@@ -83,26 +88,44 @@ def command(
         )
     else:
         shared |= {"peak_bps": peak, "packet_bytes": packet_size, "count": 1 if count is None else count}
-        decisions = [load(result).admit(rate_bps=rate, burst_bytes=burst, delay_ns=delay, preset=preset, **shared)]
+        decisions = [
+            load(result, path=path).admit(rate_bps=rate, burst_bytes=burst, delay_ns=delay, preset=preset, **shared)
+        ]
 
     print_warnings(dict.fromkeys(warning for each in decisions for warning in each.warnings))
     if as_json:
         said = [dataclasses.asdict(each) for each in decisions]
         print_json(said[0] if requests is None else {"decisions": said})
     elif requests is None:
-        _print_one(decisions[0])
+        _print_one(decisions[0], "flow" if preset is None else "call", count or 1)
     else:
         _print_all(decisions)
     if not all(decisions):
         raise typer.Exit(_REJECT if any(each.decision == "reject" for each in decisions) else _UNKNOWN)
 
 
-def _print_one(decision: "Decision") -> None:
+def _print_one(decision: "Decision", kind: str, count: int) -> None:
     print_paragraph(f"{decision.decision}: {decision.reason}")
     print()
-    for name, figure in _figures(decision).items():
+    lines = _figures(decision)
+    lines["largest rate"] += f" for each {kind}" * (count > 1)
+    fitting = f"up to {decision.max_count:,} such {kind}s fit" if decision.max_count > 1 else f"one such {kind} fits"
+    lines["room"] = (
+        fitting
+        if decision.max_count
+        else f"no such {kind} {'fits' if decision.decision == 'reject' else 'is known to fit'}"
+    )
+    if decision.running_delay_ns is not None:
+        lines["other traffic"] = f"would then take up to {format_duration(decision.running_delay_ns)}"
+    if decision.buffer_needed_bytes:
+        lines["buffer needed"] = (
+            f"{format_size(decision.buffer_needed_bytes)}, or {decision.buffer_needed_packets:,} packets"
+        )
+    lines |= {"rests on": f"the {decision.basis}"} | (
+        {"next step": printable(decision.advice)} if decision.advice else {}
+    )
+    for name, figure in lines.items():
         print(f"{name:<15}{figure}")
-    print(f"{'rests on':<15}the {decision.basis}")
 
 
 def _print_all(decisions: Sequence["Decision"]) -> None:
@@ -115,6 +138,7 @@ def _print_all(decisions: Sequence["Decision"]) -> None:
     for each in decisions:
         if not each:
             print_paragraph(f"{each.name}: {each.reason}")
+            print(f"  next step: {printable(each.advice or '')}")
     admitted = [each for each in decisions if each]
     said = f"Admitted {len(admitted):,} of {len(decisions):,}."
     if extrapolated := sum(each.extrapolated for each in admitted):
@@ -125,18 +149,14 @@ def _print_all(decisions: Sequence["Decision"]) -> None:
 
 
 def _figures(decision: "Decision") -> dict[str, Any]:
+    from pcapmp.decisions.admission.advice import rounded_down
+
     return {
         "delay bound": format_duration(_known(decision.delay_bound_ns)),
         "backlog bound": format_size(_known(decision.backlog_bound_bytes)),
-        "largest rate": format_rate(_rounded_down(decision.max_rate_bps)),
+        "largest rate": format_rate(rounded_down(decision.max_rate_bps)),
     }
 
 
 def _known(bound: float) -> float | None:
     return bound if math.isfinite(bound) else None
-
-
-def _rounded_down(rate_bps: float) -> int:
-    """To the four digits that are printed, so that asking for the printed rate succeeds."""
-    step = 10 ** max(len(str(int(rate_bps))) - 4, 0)
-    return int(rate_bps // step * step)

@@ -3,7 +3,6 @@
 The bounds are those of `pcapmp.minplus`, which the tests compare them with. Arrays have one row for each window.
 """
 
-import math
 import weakref
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from pcapmp.decisions.admission.request import Bucket
 from pcapmp.decisions.admission.stack import Stack, merged
 from pcapmp.decisions.service import Service
-from pcapmp.minplus.curve import Curve, pieces_of
+from pcapmp.minplus.curve import pieces_of
 from pcapmp.minplus.pieces import Floats, Pieces
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
@@ -49,7 +48,7 @@ _STACKED: weakref.WeakKeyDictionary[Service, Windows] = weakref.WeakKeyDictionar
 
 
 def windows_of(service: Service) -> Windows:
-    """Stacks a service's windows, once."""
+    """Return a service's windows as arrays, which are made once."""
     if service not in _STACKED:
         windows, rows = service.windows, [each.row for each in service.windows]
         _STACKED[service] = Windows(
@@ -68,13 +67,13 @@ def windows_of(service: Service) -> Windows:
 
 
 def other_traffic(windows: Windows, alone: bool, admitted: Pieces | None) -> Stack:
-    """What the new flow shares the queue with."""
+    """Return what the new flow shares the queue with."""
     others = Stack(*np.zeros((3, len(windows.added_ns), 1))) if alone else windows.envelope
     return others if admitted is None else others.plus(admitted)
 
 
 def bounds_of(windows: Windows, others: Stack, flow: Bucket) -> Bounds:
-    """Adds the flow to the `others`."""
+    """Return the bounds of the flow and the `others` together."""
     load = others.plus(flow.curve())
     stable = load.rate_bps[:, -1] <= windows.guarantee.rate_bps[:, -1]
     delay_ns = np.where(stable, np.ceil(_horizontal(load, windows.guarantee) - _ROUNDING) + windows.added_ns, np.inf)
@@ -85,34 +84,11 @@ def bounds_of(windows: Windows, others: Stack, flow: Bucket) -> Bounds:
     return Bounds(load, delay_ns, backlog_bytes, overflows)
 
 
-def simple_bounds(load: Pieces, guarantee: Curve) -> tuple[float, float]:
-    """The delay and backlog bounds of a stable, concave load under a guarantee that is concave after its latency.
-
-    An analysis makes only such curves. For one window this takes a fifth of the time of `bounds_of`, which a controller
-    needs. Against each line of the guarantee, both distances are largest at a corner of the load, or at the latency.
-    """
-    corners = list(zip(guarantee.t_ns.tolist(), guarantee.bytes.tolist(), guarantee.rate_bps.tolist(), strict=True))
-    points = list(zip(load.t_ns.tolist(), load.bytes.tolist(), load.rate_bps.tolist(), strict=True))
-    delay_ns = backlog_bytes = 0.0
-    for corner_ns, corner_bytes, served_bps in corners:
-        # Each segment of the guarantee is a line above the whole of it, so the farthest line gives each distance.
-        for t_ns, arrived_bytes, _ in points:
-            delay_ns = max(
-                delay_ns, corner_ns - t_ns + (arrived_bytes - corner_bytes) * BPS_PER_BYTE_PER_NS / served_bps
-            )
-            if t_ns >= corners[0][0]:
-                served_bytes = corner_bytes + served_bps * (t_ns - corner_ns) / BPS_PER_BYTE_PER_NS
-                backlog_bytes = max(backlog_bytes, arrived_bytes - served_bytes)
-    t_ns, arrived_bytes, rate_bps = next(point for point in reversed(points) if point[0] <= corners[0][0])
-    backlog_bytes = max(backlog_bytes, arrived_bytes + rate_bps * (corners[0][0] - t_ns) / BPS_PER_BYTE_PER_NS)
-    return math.ceil(delay_ns - _ROUNDING), math.ceil(backlog_bytes - _ROUNDING)
-
-
-def fastest_flow_bps(windows: Windows, others: Stack, flow: Bucket, target_ns: int) -> float:
-    """The largest rate at which the flow keeps the target and fits the buffers, in every window."""
+def most_that_fits(windows: Windows, others: Stack, one: Bucket, count: int, target_ns: int) -> tuple[float, float]:
+    """Return the largest rate of `count` flows together, and the largest count, that keep the target and the buffers."""
     allowed_ns = target_ns - windows.added_ns
     if allowed_ns.min() < 0:
-        return 0.0
+        return 0.0, 0.0
     # Each limit is a curve that the load must stay under: β(t + delay), or β(t) + buffer.
     ceilings = [_advanced(windows.guarantee, allowed_ns[:, None])]
     if windows.queue_limit_bytes.min() < np.inf:
@@ -120,11 +96,27 @@ def fastest_flow_bps(windows: Windows, others: Stack, flow: Bucket, target_ns: i
             windows.guarantee._replace(bytes=windows.guarantee.bytes + windows.buffer_bytes[:, None]),
             windows.queue_service._replace(bytes=windows.queue_service.bytes + windows.queue_limit_bytes[:, None]),
         ]
-    return min(float(fastest_within(_room(ceiling, others), flow).min()) for ceiling in ceilings)
+    rooms = [_room(ceiling, others) for ceiling in ceilings]
+    most_bps = min(float(fastest_within(room, one.times(count)).min()) for room in rooms)
+    return most_bps, min(float(most_within(room, one).min()) for room in rooms)
+
+
+def most_within(room: Stack, one: Bucket) -> Floats:
+    """Return, for each curve, how many such flows together never pass it. The least is at a corner of either."""
+    flow = one.curve()
+    most = np.minimum(room.rate_bps[:, -1] / max(flow.rate_bps[-1], _ROUNDING), room.bytes[:, 0] / flow.bytes[0])
+    if room.t_ns.shape[1] > 1:
+        lowest_bytes = np.minimum(room.ends(), room.bytes[:, 1:])
+        most = np.minimum(most, (lowest_bytes / flow.at(room.t_ns[:, 1:])).min(axis=1))
+    if len(flow.t_ns) > 1:
+        lines_bytes = room.bytes + room.rate_bps * (flow.t_ns[1] - room.t_ns) / BPS_PER_BYTE_PER_NS
+        last = np.broadcast_to((room.t_ns <= flow.t_ns[1]).sum(axis=1, keepdims=True) - 1, (len(most), 1))
+        most = np.minimum(most, np.take_along_axis(lines_bytes, last, axis=1)[:, 0] / flow.bytes[1])
+    return np.maximum(np.floor(most + 1e-9), 0)
 
 
 def fastest_within(room: Stack, flow: Bucket) -> Floats:
-    """For each curve, the largest whole r for which min(b + r·t, M + p·t) never passes it; 0 if there is none.
+    """Return for each curve the largest whole r for which min(b + r·t, M + p·t) never passes it, or 0.
 
     The room is a line between two corners, and (room − b) / t is monotonic along a line. So the least is at a corner,
     where the peak rate's line crosses the room, or in the long run.
@@ -167,20 +159,20 @@ def _vertical(load: Stack, service: Stack) -> Floats:
 
 
 def _advanced(curves: Stack, by_ns: Floats) -> Stack:
-    """t ↦ f(t + by_ns)."""
+    """Return each curve moved left: t ↦ f(t + by_ns)."""
     t_ns, value, rate_bps = curves.resampled(np.maximum(curves.t_ns, by_ns))
     return Stack(t_ns - by_ns, value, rate_bps)
 
 
 def _room(ceiling: Stack, others: Stack) -> Stack:
-    """What the others leave under the ceiling."""
+    """Return what the others leave under the ceiling."""
     t_ns = merged(ceiling.t_ns, others.t_ns)
     top, taken = ceiling.resampled(t_ns), others.resampled(t_ns)
     return Stack(t_ns, top.bytes - taken.bytes, top.rate_bps - taken.rate_bps)
 
 
 def _crossings_ns(room: Stack, first_bytes: float, peak_bps: float) -> tuple[Floats, NDArray[np.bool_]]:
-    """For each segment, when the line M + p·t would rise above it, and whether it does so within the segment."""
+    """Return when the line M + p·t would rise above each segment, and whether it does so within the segment."""
     gap_bytes = room.bytes - first_bytes - peak_bps * room.t_ns / BPS_PER_BYTE_PER_NS
     closing = (gap_bytes >= 0) & (gap_bytes < np.inf) & (room.rate_bps < peak_bps)
     crossing_ns = room.t_ns + np.where(closing, gap_bytes, 0) * BPS_PER_BYTE_PER_NS / np.where(

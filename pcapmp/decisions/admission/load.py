@@ -1,6 +1,7 @@
 """The sum of many flows' arrival curves, kept so that adding or removing one costs the same however many there are."""
 
 import bisect
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,21 @@ class Part(NamedTuple):
     slower_bps: float = 0.0
 
 
+class Held(NamedTuple):
+    """The flows that were admitted before."""
+
+    costed: Pieces  # their arrival curve, with small packets counted for the time that they take
+    packet_bytes: float = math.inf  # what the smallest of their packets counts for
+    passing_bps: float = 0.0  # the part of `costed` that waits in other queues, and may be served first
+    flow_passes: bool = False  # the new flow may be served before those whose target is checked
+    one_queue: bool = False  # they are taken to keep their order, whatever the scheduler
+
+
+NOTHING_HELD = Held(Pieces(*np.zeros((3, 1))))
+
+
 def summed(one: Pieces, other: Pieces) -> Pieces:
-    """The sum of two arrival curves.
+    """Return the sum of two arrival curves.
 
     Unlike `minplus.pieces.total` it does not tidy it, which takes most of the time.
     """
@@ -44,7 +58,7 @@ class Load:
         self._curve: Pieces | None = None
 
     def add(self, flow: Bucket) -> Part:
-        """Gives what to `remove` later."""
+        """Add a flow, and return what to `remove` later."""
         t_ns, start_bytes, _ = flow.curve()
         part = Part(flow.rate_bps, float(start_bytes[0]))
         if len(t_ns) > 1:

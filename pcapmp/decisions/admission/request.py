@@ -61,11 +61,11 @@ class Request:
     direction: str | None = None
     name: str | None = None
 
-    def bucket(self, largest_bytes: int) -> Bucket:
-        """Of all the flows together. Without a size of their own, their packets may be as large as `largest_bytes`."""
+    def one(self, largest_bytes: int) -> Bucket:
+        """Return one flow's bucket. Without a size of their own, its packets may be as large as `largest_bytes`."""
         packet_bytes = self.packet_bytes or largest_bytes
         burst_bytes = self.burst_bytes or packet_bytes
-        return Bucket(self.rate_bps, burst_bytes, min(packet_bytes, burst_bytes), self.peak_bps).times(self.count)
+        return Bucket(self.rate_bps, burst_bytes, min(packet_bytes, burst_bytes), self.peak_bps)
 
 
 def parse_request(
@@ -83,7 +83,7 @@ def parse_request(
     direction: str | None = None,
     name: str | None = None,
 ) -> Request:
-    """Reads the quantities, and refuses a flow that cannot exist. A preset's packets get the result's overhead."""
+    """Return the request, or refuse a flow that cannot exist. A preset's packets get the result's overhead."""
     if preset is not None:
         if str(preset).lower().replace(".", "") not in PRESETS:
             raise InputError(f"there is no preset {preset!r}: wanted one of {', '.join(PRESETS)}")

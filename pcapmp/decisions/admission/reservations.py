@@ -1,15 +1,16 @@
 """The flows that were admitted: each counts against the next, and keeps the promise that was made to it."""
 
 import bisect
+import collections
 import dataclasses
 import functools
 import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pcapmp.decisions.admission.decision import ANSWERS, AdmissionOptions, Decision
-from pcapmp.decisions.admission.judge import Held, Judge, judge_of
-from pcapmp.decisions.admission.load import Load, Part, summed
+from pcapmp.decisions.admission.judge import Judge, judge_of
+from pcapmp.decisions.admission.load import Held, Load, Part, summed
 from pcapmp.decisions.admission.request import Request
 from pcapmp.decisions.admission.request_file import Requests, read_requests
 from pcapmp.decisions.service import overhead_of
@@ -31,7 +32,7 @@ class _Queue:
     """The flows admitted to one queue. They wait together, so all must keep the tightest target among them."""
 
     judge: Judge
-    load: Load = field(default_factory=Load)
+    sizes: collections.Counter[float] = field(default_factory=collections.Counter)  # of their packets, as costed
     costed: Load = field(default_factory=Load)
     promises: list[tuple[int, int, str | None]] = field(default_factory=list)  # target, number and name; in order
 
@@ -48,7 +49,7 @@ class Ticket(NamedTuple):
     queue: _Queue
     promise: tuple[int, int, str | None]
     part: Part
-    costed_part: Part
+    packet_bytes: float
 
 
 class Reservations:
@@ -60,7 +61,7 @@ class Reservations:
         self._numbers = itertools.count()
 
     def judge(self, request: Request) -> Judge:
-        """Raises `InputError` if the result lacks the request's aggregate."""
+        """Return the judge of the request's aggregate. Raises `InputError` if the result lacks it."""
         aggregate, direction = (
             request.aggregate or self._defaults.aggregate,
             request.direction or self._defaults.direction,
@@ -68,7 +69,7 @@ class Reservations:
         return judge_of(self._tables, aggregate, direction, self._options)
 
     def decide(self, request: Request) -> Decision:
-        """Whether the flow fits, and every promise still holds. Reserves nothing."""
+        """Return whether the flow fits, and every promise still holds. It reserves nothing."""
         judge = self.judge(request)
         queues, key = self._place(judge)
         own = queues.get(key) or _Queue(judge)
@@ -88,10 +89,13 @@ class Reservations:
             elsewhere.append(
                 (queue.judge.decide(promised, _held(queue, rivals, flow_passes=True)), _ranked(own, queue))
             )
-        max_rate_bps = min(each.max_rate_bps for each in (decision, shared, *(each for each, _ in elsewhere)))
+        every = decision, shared, *(each for each, _ in elsewhere)
+        most: dict[str, Any] = {
+            name: min(getattr(each, name) for each in every) for name in ("max_rate_bps", "max_count")
+        }
         worst, certain = max([(shared, False), *elsewhere], key=lambda each: ANSWERS.index(each[0].decision))
         if not decision or worst:
-            return dataclasses.replace(shared if decision else decision, max_rate_bps=max_rate_bps)
+            return dataclasses.replace(shared if decision else decision, **most)
         reason = f"It fits in its own aggregate, but {worst.aggregate!r} could miss a target"
         if certain:
             reason += ", since this flow would be served before those admitted there."
@@ -102,26 +106,24 @@ class Reservations:
             )
         answer = worst.decision if certain else "unknown"
         return dataclasses.replace(
-            shared, decision=answer, code="other_queue", reason=reason, max_rate_bps=max_rate_bps
+            shared, decision=answer, code="other_queue", reason=reason, advice=worst.advice, **most
         )
 
     def hold(self, request: Request) -> Ticket:
-        """Counts a flow against later ones, whether it fits or not."""
+        """Count a flow against later ones, whether it fits or not."""
         judge = self.judge(request)
         queues, key = self._place(judge)
         queue = queues.setdefault(key, _Queue(judge))
-        flow, promise = (
-            request.bucket(judge.service.packet_bytes),
-            (request.delay_ns, next(self._numbers), request.name),
-        )
+        flows, promise = judge.flows(request), (request.delay_ns, next(self._numbers), request.name)
         bisect.insort(queue.promises, promise)
-        return Ticket(queue, promise, queue.load.add(flow), queue.costed.add(flow.times(judge.cost(request))))
+        queue.sizes[flows.packet_bytes] += 1
+        return Ticket(queue, promise, queue.costed.add(flows.one.times(flows.number)), flows.packet_bytes)
 
     def release(self, ticket: Ticket) -> None:
         queue = ticket.queue
         del queue.promises[bisect.bisect_left(queue.promises, ticket.promise)]
-        queue.load.remove(ticket.part)
-        queue.costed.remove(ticket.costed_part)
+        queue.costed.remove(ticket.part)
+        queue.sizes -= collections.Counter([ticket.packet_bytes])
         if not queue.promises:
             queues, key = self._place(queue.judge)
             del queues[key]
@@ -141,7 +143,7 @@ class Reservations:
 def admit_all(
     tables: ResultTables, requests: Requests, defaults: Defaults, options: AdmissionOptions, isolated: bool
 ) -> list[Decision]:
-    """One decision for each request, in order."""
+    """Return one decision for each request, in order."""
     reservations, asked = (
         Reservations(tables, defaults, options, isolated),
         read_requests(requests, overhead_of(tables)),
@@ -167,13 +169,13 @@ def _held(own: _Queue, rivals: list[_Queue], flow_passes: bool = False) -> Held 
     filled = [queue for queue in (own, *rivals) if queue.promises]
     if not filled:
         return None
-    load = functools.reduce(summed, (queue.load.curve() for queue in filled))
+    smallest_bytes = min(min(queue.sizes) for queue in filled)
     costed = functools.reduce(summed, (queue.costed.curve() for queue in filled))
-    return Held(load, costed, sum(queue.costed.curve().rate_bps[-1] for queue in rivals), flow_passes)
+    return Held(costed, smallest_bytes, sum(queue.costed.curve().rate_bps[-1] for queue in rivals), flow_passes)
 
 
 def _beside(judge: Judge, request: Request, own: _Queue, rivals: list[_Queue]) -> Decision:
-    """The decision under the tighter of the request's own target and that of its queue."""
+    """Return the decision under the tighter of the request's own target and that of its queue."""
     if not own.promises or request.delay_ns <= own.promises[0][0]:
         return judge.decide(request, _held(own, rivals))
     target_ns, _, name = own.promises[0]

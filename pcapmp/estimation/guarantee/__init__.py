@@ -1,10 +1,10 @@
 """The guarantee: for each aggregate and window, a service curve that every one of its packets received.
 
-The rows, their figures and the model of the path come in. A rate, a latency, perhaps a burst, and a verdict go out.
+The rows and their figures come in, and no model of the path. A rate, a latency, perhaps a burst, and a verdict go out.
 
     queueing   how fast the path served the aggregate while its packets were waiting
-    sustained  the rate at which the curve ends: the lowest of that, of the longest backlogged period's throughput,
-               and of what the path's model leaves to the aggregate; then the knee of T(R) below it
+    sustained  the rate at which the curve ends: the lower of that and of the longest backlogged period's throughput;
+               then the knee of T(R) below it
     curves     adds a shaper's burst, and moves the curve right until no packet is late
     lateness   checks any packets against any curve, for `validate` and the probes
 

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.estimation.guarantee.sustained import sustained_rate
-from pcapmp.estimation.path.model import PathModel
-from pcapmp.estimation.search import DIGITS, LARGEST, Floats, Integers, ranked_difference
+from pcapmp.estimation.search import DIGITS, LARGEST, Flags, Floats, Integers, ranked_difference
 from pcapmp.estimation.segments import Segments
 from pcapmp.estimation.series.figures import Figures
 from pcapmp.estimation.series.rate_clock import Served, read_clocks
@@ -53,16 +52,20 @@ class Guarantees(NamedTuple):
     verdict: Integers  # a position in VERDICTS
     rate_bps: Floats
     latency_ns: Integers
-    segments: Segments
+    shapes: _Shapes
+    carried_bps: Floats
+    gated_ns: Floats  # the least latency at any rate
     charted_bps: Floats  # rates around the sustained one,
     charted_ns: Integers  # and the latency of a rate-latency curve at each
 
+    @property
+    def segments(self) -> Segments:
+        return _segments(self.shapes, self.latency_ns, self.rate_bps)
 
-def guarantees(
-    served: Served, rows: Rows, figures: Figures, resolution_ns: int, model: PathModel, workspace: Workspace
-) -> Guarantees:
-    """A curve for each row that all its packets meet, but for `allowed_late` of them."""
-    sustained = sustained_rate(served, rows, figures, resolution_ns, model)
+
+def guarantees(served: Served, rows: Rows, figures: Figures, resolution_ns: int, workspace: Workspace) -> Guarantees:
+    """Return a curve for each row that all its packets meet, but for `allowed_late` of them."""
+    sustained = sustained_rate(served, rows, figures, resolution_ns)
     charted_bps = sustained.rate_bps[:, None] * CHARTED_SHARES
     readings = read_clocks(served, rows, charted_bps)
     base_ns, largest_bytes = rows["base_delay_ns"], figures["packet_max_bytes"]
@@ -84,26 +87,44 @@ def guarantees(
     costly = sustained.saturated & (shapes["latency_ns"] - charted_ns[:, _OWN] > gain_ns / 2)
     nonlinear = sustained.varying | (shapes["unexplained"] > _UNEXPLAINED_SHARE * figures["backlogged"])
     nonlinear |= costly & (gain_ns > 2 * sustained.tolerance_ns)
-    nonlinear = (nonlinear | model.puzzling[rows["group"]]) & sustained.saturated
-    # Where the service varied and no model says why, a burst may have got more than a steady flow would. Then only
-    # the rate that was carried is promised.
-    unmodelled = nonlinear & ~model.modelled[rows["group"]] & (sustained.carried_bps < sustained.rate_bps)
-    rate_bps = np.where(unmodelled, sustained.carried_bps, sustained.rate_bps)
-    plain["ns_per_byte"][unmodelled] = plain["peak_ns_per_byte"][unmodelled] = (
-        BPS_PER_BYTE_PER_NS / rate_bps[unmodelled]
-    )
-    redone = np.flatnonzero(((shapes["corner_ns"] > 0) & (nonlinear | costly)) | unmodelled)
+    nonlinear &= sustained.saturated
+    redone = np.flatnonzero((shapes["corner_ns"] > 0) & (nonlinear | costly))
     plain = plain[redone]
     _check(served, rows[redone], plain, workspace)
     shapes[redone] = plain
 
-    behind_others = figures["delay_max_ns"] > model.waited_above_ns[rows["group"]]
-    verdict = np.where(
-        sustained.saturated, np.where(nonlinear, NONLINEAR, LINEAR), np.where(behind_others, NONLINEAR, UNSATURATED)
+    return Guarantees(
+        verdict=np.where(sustained.saturated, np.where(nonlinear, NONLINEAR, LINEAR), UNSATURATED),
+        rate_bps=sustained.rate_bps,
+        latency_ns=np.maximum(shapes["latency_ns"], np.ceil(sustained.least_latency_ns).astype(np.int64)),
+        shapes=shapes,
+        carried_bps=sustained.carried_bps,
+        gated_ns=sustained.least_latency_ns,
+        charted_bps=charted_bps,
+        charted_ns=np.ceil(charted_ns).astype(np.int64),
     )
-    latency_ns = np.maximum(shapes["latency_ns"], np.ceil(sustained.least_latency_ns).astype(np.int64))
-    segments = _segments(shapes, latency_ns, rate_bps)
-    return Guarantees(verdict, rate_bps, latency_ns, segments, charted_bps, np.ceil(charted_ns).astype(np.int64))
+
+
+def with_plain_curves(
+    found: Guarantees, lower: Flags, rate_bps: Floats, least_ns: Floats, keep_bursts: Flags
+) -> Guarantees:
+    """Return the guarantees with the rows `lower` at a rate no higher, and a latency of at least `least_ns`.
+
+    A lower rate may need less latency: the latency at the next higher of the charted rates is enough.
+    """
+    shapes, rows = found.shapes.copy(), np.arange(len(lower))
+    charted = np.minimum((found.charted_bps < rate_bps[:, None]).sum(axis=1), _OWN)
+    packet_ns = shapes["largest_bytes"] * BPS_PER_BYTE_PER_NS * (1 / rate_bps - 1 / found.charted_bps[rows, charted])
+    latency_ns = np.maximum(found.charted_ns[rows, charted] + packet_ns, found.gated_ns)
+    # A curve without a burst was checked already, and with --epsilon it may need less than every packet did.
+    latency_ns = np.where(shapes["corner_ns"] > 0, latency_ns, np.minimum(latency_ns, found.latency_ns))
+    plain = lower & ~keep_bursts
+    shapes["corner_ns"][plain] = shapes["corner_bytes"][plain] = 0
+    return found._replace(
+        rate_bps=np.where(lower, rate_bps, found.rate_bps),
+        latency_ns=np.where(plain, np.ceil(np.maximum(latency_ns, least_ns)).astype(np.int64), found.latency_ns),
+        shapes=shapes,
+    )
 
 
 def _add_bursts(served: Served, rows: Rows, shapes: _Shapes, burst_bytes: Floats, resolution_ns: int) -> None:

@@ -1,7 +1,7 @@
 """The rate at which a guarantee ends.
 
-It is at most the rate at which the waiting packets were served, the throughput of the longest backlogged period, and
-what the path's model leaves to the aggregate. Below that limit it is the knee of T(R).
+It is at most the rate at which the waiting packets were served, and the throughput of the longest backlogged period.
+Below that limit it is the knee of T(R).
 """
 
 from typing import NamedTuple
@@ -9,19 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pcapmp.estimation.guarantee.queueing import Queues, observe_queues
-from pcapmp.estimation.path.link import LEAST_MARGIN
-from pcapmp.estimation.path.model import PathModel
 from pcapmp.estimation.search import Flags, Floats, Integers
 from pcapmp.estimation.series.figures import Figures
 from pcapmp.estimation.series.rate_clock import RATES, Served, read_clocks
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
+_LEAST_MARGIN = 0.001  # on a rate, since no two crystals agree
 _FEWEST_QUEUED = 8  # packets, for a mean gap that one odd gap does not decide
 # A shaper whose bucket never ran out shows only its peak rate. Most buckets do run out within `_FEWEST_PERIODS` long
 # backlogged periods, or within a single very long one. That single period must hold a quarter of the row's packets,
 # kept within the two bounds of `_LONE_PERIOD`. A long trace needs more, because its sender is likelier to have been
-# held up once and then sent a burst.
+# held up once and then sent a burst. A short test that was one period from end to end has shown all that it can.
 _FEWEST_PERIODS, _LONE_PERIOD = 4, (96, 256)
 _SHORTEST_QUEUE = 3  # packets; a shorter wait may be one large packet on the wire
 # In packet times. A shaper holds each packet for one packet's time, so only a hold longer than this is taken for a
@@ -33,9 +32,6 @@ _DELAY_TOLERANCE = 0.05  # of the long waits; the lab's kernel shapers stay with
 # The knee is first looked for at these shares of the limit. They lie closest where it usually is.
 _KNEE_SHARES = 1 - np.array([0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 _STEADY_SHARE = _KNEE_SHARES[4]  # jitter moves the knee by a step or two; one below this is a path that slowed down
-# Beside other traffic the latency climbs long before the limit. There the rate is the one that serves most in this
-# time, which is about the longest that a flow with a delay target can wait.
-_USEFUL_DELAY_NS = 100e6
 
 
 class Sustained(NamedTuple):
@@ -45,19 +41,15 @@ class Sustained(NamedTuple):
     checked_bps: Floats  # no lower: at a rate with a margin, the clock falls behind a long queue and excuses any delay
     burst_bytes: Floats  # the most that the departures ever ran ahead of that rate, before any margin
     saturated: Flags  # the traffic built a queue; else the rate is the one carried
-    varying: Flags  # the path is shared, or was at times much slower than usual
-    least_latency_ns: Floats  # what a closed gate, or the other traffic, would cause a steady flow of that rate
+    varying: Flags  # the path was at times much slower than usual
+    least_latency_ns: Floats  # what a closed gate would cause a steady flow
     carried_bps: Floats
     tolerance_ns: Floats  # a difference in delay that means nothing at this row's scale
 
 
-def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: int, model: PathModel) -> Sustained:
-    """Errs low. No row is empty."""
-    queues, groups, mean_bps = (
-        observe_queues(served.curves, rows, figures, resolution_ns),
-        rows["group"],
-        figures["mean_rate_bps"],
-    )
+def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: int) -> Sustained:
+    """Return each row's sustainable rate, biased low. Every row must have packets."""
+    queues, mean_bps = observe_queues(served.curves, rows, figures, resolution_ns), figures["mean_rate_bps"]
     carried_bps = np.minimum(_carried_bps(served, rows, figures), figures["policer_bps"])
     queued = (queues["packets"] >= _FEWEST_QUEUED) & _queued_in_earnest(figures)
     period_bytes = served.curves.arrived[figures["evidence_stop"]] - served.curves.arrived[figures["evidence_start"]]
@@ -84,14 +76,9 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     # Rounded timestamps blur the two ends of each run of gaps, so the rate gets a margin. The errors of many runs
     # partly cancel, so that margin uses the square root of their number.
     runs = np.sqrt(figures["long_periods"] + 1)
-    margin = np.minimum(LEAST_MARGIN + 2 * resolution_ns * runs / np.maximum(queues["departure_gaps_ns"], 1), 0.5)
-    shared = model.shared[groups]
-    # Beside traffic that fills the link, the model leaves the aggregate no rate at all. Yet its packets did get
-    # through, so leave it at least a small share of the rate that was carried.
-    leftover_bps = np.maximum(model.leftover_bps(groups, mean_bps), _KNEE_SHARES[-1] * carried_bps)
-    limit_bps = np.minimum.reduce([usual_bps * (1 - margin), figures["policer_bps"], leftover_bps])
-    useful_bytes = np.where(shared, limit_bps * _USEFUL_DELAY_NS / BPS_PER_BYTE_PER_NS, np.inf)
-    knee = _Knee(served, rows, model, mean_bps, np.minimum(period_bytes / 2, useful_bytes), queues["stall_ns"])
+    margin = np.minimum(_LEAST_MARGIN + 2 * resolution_ns * runs / np.maximum(queues["departure_gaps_ns"], 1), 0.5)
+    limit_bps = np.minimum(usual_bps * (1 - margin), figures["policer_bps"])
+    knee = _Knee(served, rows, period_bytes / 2, queues["stall_ns"])
     rate_bps = carried_bps.copy()
     rate_bps[saturated] = knee.find(np.flatnonzero(saturated), limit_bps[saturated], tolerance_ns[saturated])
 
@@ -99,21 +86,20 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
     # just as it closes, so the latency must cover the longest time for which the path held its packets.
     gated = (queues["held_ns"] > _SHORTEST_HOLD * packet_ns + resolution_ns) & (figures["allowed_late"] == 0)
     behind_gate_ns = rows["base_delay_ns"] + np.where(gated, queues["held_ns"], 0)
-    behind_others_ns = model.latencies_ns(groups, mean_bps, rate_bps[:, None])[:, 0]
     return Sustained(
         rate_bps=rate_bps,
-        checked_bps=np.where(saturated & ~shared, rate_bps / (1 - margin), rate_bps),
+        checked_bps=np.where(saturated, rate_bps / (1 - margin), rate_bps),
         burst_bytes=np.where(saturated, bursts_bytes[:, 0] * usual_bps, bursts_bytes[:, 1] * carried_bps),
         saturated=saturated,
-        varying=saturated & (shared | (rate_bps < _STEADY_SHARE * waiting_bps)),
-        least_latency_ns=np.where(saturated, np.maximum(behind_gate_ns, behind_others_ns), rows["base_delay_ns"]),
+        varying=saturated & (rate_bps < _STEADY_SHARE * waiting_bps),
+        least_latency_ns=np.where(saturated, behind_gate_ns, rows["base_delay_ns"]),
         carried_bps=carried_bps,
         tolerance_ns=tolerance_ns,
     )
 
 
 def _period_bps(figures: Figures, queues: Queues, period_bytes: Integers) -> Floats:
-    """The throughput of the longest backlogged period, without its stalls."""
+    """Return the throughput of the longest backlogged period, without its stalls."""
     # Take the stalls out only if they are under half of the period. Otherwise the queue is little more than what the
     # stalls built up, and the speed at which it drained says nothing of the long run.
     stalled_ns = np.where(figures["evidence_ns"] > 2 * queues["stalled_ns"], queues["stalled_ns"], 0)
@@ -124,13 +110,13 @@ def _period_bps(figures: Figures, queues: Queues, period_bytes: Integers) -> Flo
 def _queued_in_earnest(figures: Figures) -> Flags:
     """A brief queue, or the burst of a sender that was held up once, may have met only a shaper's peak rate."""
     longest = figures["evidence_stop"] - figures["evidence_start"]
-    alone_enough = np.clip(figures["packets"] // 4, *_LONE_PERIOD)
+    alone_enough = np.minimum(np.clip(figures["packets"] // 4, *_LONE_PERIOD), 0.9 * figures["packets"])
     earnest: Flags = (figures["long_periods"] >= _FEWEST_PERIODS) | (longest >= alone_enough)
     return earnest
 
 
 def _stayed_bounded(served: Served, rows: Rows, figures: Figures, queue_ns: Integers) -> Flags:
-    """Whether the waits were short beside the trace, and not much longer in its last quarter than in its first."""
+    """Return whether the waits were short beside the trace, and not much longer in its last quarter than in its first."""
     offsets = (figures["packets"][:, None] * np.linspace(0, 0.25, _SAMPLES)).astype(np.int64)
     early_ns, late_ns = (
         (served.curves.departure_ns[some] - served.curves.arrival_ns[some]).mean(axis=1) - rows["base_delay_ns"]
@@ -141,7 +127,7 @@ def _stayed_bounded(served: Served, rows: Rows, figures: Figures, queue_ns: Inte
 
 
 def _carried_bps(served: Served, rows: Rows, figures: Figures) -> Floats:
-    """The mean rate of the arrivals or, if they took longer to leave, of the departures."""
+    """Return the mean rate of the arrivals or, if they took longer to leave, of the departures."""
     leaving_ns = served.curves.departure_ns[rows["stop"] - 1] - rows["base_delay_ns"] - rows["origin_ns"]
     # That time begins when the first packet had left, so one packet does not count.
     left_bytes = figures["bytes"] - figures["packet_max_bytes"]
@@ -156,16 +142,11 @@ class _Knee(NamedTuple):
 
     served: Served
     rows: Rows
-    model: PathModel
-    mean_bps: Floats
     reference_bytes: Floats
     stall_ns: Integers
 
     def find(self, some: Integers, limit_bps: Floats, tolerance_ns: Floats) -> Floats:
-        """For some rows.
-
-        Tries falling rates, then refines between the neighbours of the best unless that is the limit.
-        """
+        """Return the knee of some rows. It tries falling rates, and then refines around the best."""
         rates_bps = limit_bps[:, None] * np.r_[_KNEE_SHARES, _KNEE_SHARES[-1]]
         latest_ns = self._latencies_ns(some, rates_bps)
         flat_ns = latest_ns.min(axis=1, keepdims=True) + tolerance_ns[:, None]  # a latency up to this costs nothing
@@ -178,11 +159,8 @@ class _Knee(NamedTuple):
         return rate_bps
 
     def _latencies_ns(self, some: Integers, rates_bps: Floats) -> Floats:
-        """T(R) between the stalls or, if it is more, what the model says that a steady flow would meet."""
-        rows = self.rows[some]
-        measured_ns = read_clocks(self.served, rows, rates_bps, self.stall_ns[some]).latest_ns
-        modelled_ns = self.model.latencies_ns(rows["group"], self.mean_bps[some], rates_bps)
-        return np.where(self.model.shared[rows["group"], None], np.maximum(measured_ns, modelled_ns), measured_ns)
+        """Return T(R) between the stalls."""
+        return read_clocks(self.served, self.rows[some], rates_bps, self.stall_ns[some]).latest_ns
 
     def _best(self, some: Integers, rates_bps: Floats, latencies_ns: Floats) -> Integers:
         best: Integers = (latencies_ns + self.reference_bytes[some, None] * BPS_PER_BYTE_PER_NS / rates_bps).argmin(

@@ -308,7 +308,7 @@ def test_two_bottlenecks_in_a_row_come_out_safe(path, seed):
 def test_a_long_trace_is_modelled_from_its_worst_stretches(monkeypatch):
     table = serve(flow("web", bursts(40, 200, 60)) + flow("backup", 31 * S + np.arange(150) * 100_000))
     whole_bps = largest(pcapmp.analyze_table(table), None, 300)
-    monkeypatch.setattr("pcapmp.estimation.path.sample.MOST_PACKETS", 4096)
+    monkeypatch.setattr("pcapmp.inference.packets.STRETCH_PACKETS", 512)
     result = pcapmp.analyze_table(table)
     assert forward_path(result)["link_rate_bps"] == pytest.approx(10e6)
     assert largest(result, None, 120) == 0

@@ -1,0 +1,107 @@
+"""Warnings for what the check left over, and for what the user stated and the trace denies."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcapmp.errors import Notice
+from pcapmp.inference.days import PARTS
+from pcapmp.inference.gaps import FEWEST_GAPS
+from pcapmp.inference.headroom import Setting
+from pcapmp.inference.links import measured_gaps
+from pcapmp.inference.packets import Flags
+from pcapmp.inference.path import DirectionModel
+from pcapmp.inference.survey import Survey
+from pcapmp.units import format_duration, format_rate, format_size
+
+_CHANGE, _LASTING_PARTS = 0.3, 3  # a link that lost this share of its rate for so many parts met no passing burst
+_CONTRADICTION = 0.1  # a stated figure that is further from the measured one is not off by framing or rounding
+
+
+def changed_parts(survey: Survey) -> Flags:
+    """Return the parts of the trace in which a link that is otherwise steady was much slower."""
+    steady = not survey.link.varies and survey.scheduler == "fifo" and np.sort(survey.first_loads)[1] < _CHANGE / 10
+    run = np.ones(_LASTING_PARTS)
+    starts = np.convolve(survey.first_loads > _CHANGE, run, "valid") == _LASTING_PARTS
+    found: Flags = np.convolve(starts & steady, run) > 0
+    return found
+
+
+def warnings_of(found: DirectionModel) -> Iterator[Notice]:
+    """Yield what to know about one direction's model before trusting it."""
+    way = f"the {found.name} path"
+    if not found.layout.explained:
+        yield Notice(
+            "unexplained",
+            f"flows overtake each other on {way}, and no one queue explains it. It may have parallel links or routes, "
+            "or a limit for each host. No flow is promised more than one flow was seen to get",
+        )
+    for survey in found.surveys:
+        yield from _left_over(found, survey, way)
+    for queue in found.queues[:1]:
+        if queue.setting is not None:
+            yield from _contradicted(found, queue.setting, way)
+
+
+def _left_over(found: DirectionModel, survey: Survey, way: str) -> Iterator[Notice]:
+    link = survey.link
+    if (slow := np.flatnonzero(changed_parts(survey))).size:
+        start, end = (format_duration(each * found.packets.duration_ns / PARTS) for each in (slow[0], slow[-1] + 1))
+        slowest_bps = link.queue.rate_bps * max(1 - survey.first_loads.max(), 0)
+        yield Notice(
+            "path_changed",
+            f"{way} changed: between {start} and {end} into the trace, its link of {format_rate(link.queue.rate_bps)} "
+            f"served as little as {format_rate(slowest_bps)}. Decisions hold for the worse part; --start and --end "
+            "choose one",
+        )
+    if survey.detour_ns:
+        yield Notice(
+            "path_changed",
+            f"the base delay of {way} was at times {format_duration(survey.detour_ns)} longer, as when the route "
+            "changes. Decisions hold for the longer one",
+        )
+    if found.layout.reordered:
+        yield Notice(
+            "reordered",
+            f"{way} reorders packets outside its queue by up to {format_duration(link.noise_ns)}, as jitter or "
+            "parallel routes of different length do. Decisions allow for the longest",
+        )
+    elif link.explains and link.noise_ns > 2 * link.usual_work_ns and found.layout.scheduler == "fifo":
+        gaps = measured_gaps(found.sample, 0)
+        if (
+            np.count_nonzero(2 * gaps.departure_gap_ns < link.queue.sending_ns(gaps.size))
+            > len(gaps.size) / 2 + FEWEST_GAPS
+        ):
+            yield Notice(
+                "batched",
+                f"packets left {way} in batches up to {format_duration(link.noise_ns)} apart, as when interrupt "
+                "coalescing holds back their timestamps. The link's rate is that over whole batches",
+            )
+
+
+def _contradicted(found: DirectionModel, setting: Setting, way: str) -> Iterator[Notice]:
+    stated, link, flag = found.stated, setting.link, "--" if found.name == "forward" else "--reverse-"
+    if stated.rate_bps and abs(link.queue.rate_bps / stated.rate_bps - 1) > _CONTRADICTION:
+        yield Notice(
+            "contradicted",
+            f"{flag}link-rate is {format_rate(stated.rate_bps)}, but the trace shows {format_rate(link.queue.rate_bps)} "
+            f"on {way}, which is used. To try another rate, see 'pcapmp predict'",
+        )
+    elif link.stated and found.queues[0].fit < 1 - _CONTRADICTION:
+        yield Notice(
+            "contradicted",
+            f"a link of {format_rate(stated.rate_bps)} ({flag}link-rate) gives back only {found.queues[0].fit:.0%} of "
+            f"the delays on {way}. What it leaves unexplained is added to every bound",
+        )
+    stated_bytes = stated.buffer_bytes or (stated.buffer_packets or 0) * link.packet_bytes
+    held_bytes = found.queues[0].wait_max_ns * setting.cost.bytes_per_ns * (1 - found.queues[0].hidden_load)
+    if setting.dropper.policy == "tail" and found.queues[0].seen_buffer_ns:
+        held_bytes = found.queues[0].seen_buffer_ns * setting.cost.bytes_per_ns
+    too_small = held_bytes > (1 + _CONTRADICTION) * stated_bytes + 2 * link.packet_bytes
+    too_large = bool(found.queues[0].seen_buffer_ns) and held_bytes < (1 - _CONTRADICTION) * stated_bytes
+    if stated_bytes and found.layout.scheduler == "fifo" and (too_small or too_large):
+        yield Notice(
+            "contradicted",
+            f"{flag}buffer is {format_size(stated_bytes)}, but the queue of {way} "
+            f"{'held' if too_small else 'dropped packets at'} {format_size(held_bytes)}. The smaller is used",
+        )

@@ -1,0 +1,220 @@
+"""Chooses among the proposed links, by running each on the measured arrivals and comparing the departures.
+
+The readers see every other run of gaps, and the candidates are scored on the packets in between. A link that gives
+those packets' delays back by itself wins. Only if none does is other traffic, or a rate that varies, called on.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from pcapmp.inference.gaps import (
+    CHUNK_GAPS,
+    FEWEST_GAPS,
+    NEGLIGIBLE_LOAD,
+    SURE,
+    Gaps,
+    backlog_ns,
+    busy_gaps,
+    chunk_sums,
+    floors_ns,
+    slope,
+    usual_size,
+    waits_ns,
+)
+from pcapmp.inference.packets import Flags, Packets
+from pcapmp.inference.proposals import (
+    CLUSTER_WIDTH,
+    STEADY_SPREAD,
+    Proposal,
+    back_to_back,
+    on_average,
+    slowed,
+    with_bucket,
+)
+from pcapmp.model.engine import run
+from pcapmp.model.hops import Queue
+from pcapmp.model.traffic import Floats, Traffic
+from pcapmp.units import BPS_PER_BYTE_PER_NS
+
+# A brief queue may have formed at the peak rate of a shaper whose bucket was never empty. A link is therefore believed
+# only after several busy periods of some length, or one so long that few buckets could have paid for it.
+_SEVERAL_PERIODS, _SOME_PACKETS, _MANY_PACKETS = 4, 16, 96
+_FOLD_PACKETS = 4 * CHUNK_GAPS  # runs of this many packets go in turn to the readers and to the score
+_BLOCK_PACKETS = 1024  # errors count against the middle one of each such block, so that one stall spoils only one
+# The variance of a sum of gaps' errors, against that of as many independent errors. Timestamps and timers make errors
+# that cancel, and give near 0. Time that is really lost, to other traffic or to a radio, gives 1 or more.
+_CANCELLING = 0.4
+_MOST_TAKEN = 0.9  # of the link; the gaps cannot tell more hidden traffic than this from timestamps in batches
+
+
+class Link(NamedTuple):
+    """What empties a queue, and how closely it gave the delays back."""
+
+    queue: Queue  # its rate, its cost per packet and a shaper's bucket
+    unsure_bytes: float  # see `Proposal`
+    packet_bytes: int  # the size that showed the rate
+    transits_ns: tuple[float, float]  # the delay outside the queue, of small packets and of large ones
+    noise_ns: float  # by which timestamps, timers or later hops move a packet, without taking the link's time
+    explains: bool  # it gives the delays back with nothing else on the link
+    varies: bool = False  # its rate is the mean of one that varies
+    stated: bool = False  # by the user
+
+    @property
+    def usual_work_ns(self) -> float:
+        return float(self.queue.sending_ns(self.packet_bytes))
+
+    @property
+    def bucket_ns(self) -> float:
+        return (self.queue.burst_bytes or 0) * BPS_PER_BYTE_PER_NS / self.queue.rate_bps
+
+    @property
+    def peak_share(self) -> float:
+        """The share of its work that a packet takes while a shaper's bucket lasts."""
+        return self.queue.rate_bps / self.queue.peak_bps if self.queue.peak_bps else 0.0
+
+    def done_ns(self, packets: Packets) -> Floats:
+        """Return when each packet left the queue."""
+        small_ns, large_ns = self.transits_ns
+        if small_ns == large_ns:
+            return packets.departure_ns - large_ns
+        return packets.departure_ns - np.where(2 * packets.size >= self.packet_bytes, large_ns, small_ns)
+
+
+class _Trial(NamedTuple):
+    link: Link
+    score: float  # the lower the better
+    queued_load: float  # the share of the link that traffic in the same queue surely took
+
+
+def measured_gaps(packets: Packets, resolution_ns: int) -> Gaps:
+    """Return the gaps of packets in the order of service, with no link in mind."""
+    return busy_gaps(packets, packets.arrival_ns + waits_ns(packets), resolution_ns)
+
+
+def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
+    """Return the link that served packets in this order, or None if they never queued in earnest."""
+    gaps = measured_gaps(packets, resolution_ns)
+    lengths = np.bincount(gaps.period) + 1
+    lone = min(_MANY_PACKETS, max(len(packets.size) * 0.9, FEWEST_GAPS + 1))  # a short test may be one period
+    if np.count_nonzero(lengths >= _SOME_PACKETS) < _SEVERAL_PERIODS and lengths.max(initial=0) < lone:
+        return None
+    held_out = np.arange(len(packets.size)) // _FOLD_PACKETS % 2 == 1
+    if min(np.bincount(held_out[gaps.packet], minlength=2)) < 4 * _FOLD_PACKETS:
+        shown, held_out = gaps, np.ones(len(held_out), bool)  # too few to spare any
+    else:
+        shown = gaps.where(~held_out[gaps.packet])
+    # Where packets waited longest, a shaper's bucket was surely empty.
+    deep = shown.where(2 * shown.wait_ns >= np.quantile(shown.wait_ns, 0.9))
+    deep = deep if len(deep.size) >= FEWEST_GAPS else shown
+
+    def tried(proposal: Proposal, noise_ns: float) -> _Trial:
+        shaped = proposal._replace(queue=with_bucket(proposal.queue, packets, noise_ns))
+        return _try(shaped, packets, held_out, resolution_ns)
+
+    fastest = [each for each in (back_to_back(deep, resolution_ns), back_to_back(shown, resolution_ns)) if each]
+    if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
+        fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
+    best = min((tried(each, resolution_ns) for each in fastest), key=lambda each: each.score, default=None)
+    link = best.link if best and (best.link.explains or _is_the_floor(best, deep)) else None
+    if (link is None or not link.explains) and (mean := on_average(deep)) is not None:
+        refined = mean._replace(queue=_refined(mean.queue, packets))
+        steady = _try(refined, packets, held_out, resolution_ns)
+        steady = min(steady, tried(refined, steady.link.noise_ns), key=lambda each: each.score)
+        if steady.link.explains:
+            link = steady.link
+        elif link is None:
+            link = _try(on_average(shown) or mean, packets, held_out, resolution_ns).link._replace(varies=True)
+    return link if link is not None and _made_the_queue(link, gaps, packets) else None
+
+
+def known_link(queue: Queue, unsure_bytes: float, packets: Packets, resolution_ns: int) -> Link:
+    """Return a link that is known from elsewhere, with what these packets show of its transit and noise."""
+    return _try(Proposal(queue, unsure_bytes), packets, np.ones(len(packets.size), bool), resolution_ns).link
+
+
+def replayed_ns(queue: Queue, packets: Packets, dscp: Floats | None = None) -> Floats:
+    """Return when the engine says that each packet leaves the queue. Without `dscp`, they are served in this order."""
+    zeros = np.zeros(len(packets.size), np.int64)
+    flow = np.unique(packets.flow, return_inverse=True)[1] if queue.scheduler == "fair" else zeros
+    ready_ns = packets.arrival_ns.astype(np.int64)
+    if queue.burst_bytes:  # an offloaded frame may be larger than the part of the bucket that was seen
+        queue = dataclasses.replace(queue, burst_bytes=max(queue.burst_bytes, 2 * int(packets.size.max())))
+    return run([queue], Traffic(ready_ns, packets.size.astype(np.int64), flow, zeros if dscp is None else dscp))
+
+
+def centred(errors_ns: Floats) -> Floats:
+    """Return each error less the middle one of its block."""
+    count = len(errors_ns)
+    blocks = np.resize(errors_ns, (-(-count // _BLOCK_PACKETS), min(count, _BLOCK_PACKETS)))
+    found_ns: Floats = (blocks - np.median(blocks, axis=1, keepdims=True)).ravel()[:count]
+    return found_ns
+
+
+def _try(proposal: Proposal, packets: Packets, held_out: Flags, resolution_ns: int) -> _Trial:
+    queue, size = proposal.queue, usual_size(packets.size)
+    work_ns, usual_ns, done_ns = queue.sending_ns(packets.size), queue.sending_ns(size), replayed_ns(queue, packets)
+    errors_ns = centred(packets.departure_ns - done_ns)
+    score = float(np.log1p(np.abs(errors_ns[held_out]) / usual_ns).mean())
+
+    # The gaps in which the replay has the link at work. Noise in the departures does not bias this choice.
+    gaps = busy_gaps(packets, done_ns, resolution_ns)
+    gaps = gaps.where(held_out[gaps.packet] & (np.diff(done_ns)[gaps.packet - 1] > 0.9 * work_ns[gaps.packet]))
+    excess_ns, noise_ns, explains, queued_load = gaps.departure_gap_ns - work_ns[gaps.packet], 0.0, False, 0.0
+    if len(gaps.size) >= FEWEST_GAPS:
+        noise_ns = float(np.quantile(np.abs(excess_ns), 0.995))
+        excess_ns = np.clip(excess_ns, -noise_ns, noise_ns)  # a rare stall is no reason to give the link up
+        sums_ns, due_ns = chunk_sums(excess_ns, _FOLD_PACKETS), chunk_sums(work_ns[gaps.packet], _FOLD_PACKETS)
+        slight = np.abs(sums_ns).mean() <= STEADY_SPREAD * due_ns.mean() + resolution_ns
+        cancels = (sums_ns**2).mean() <= _CANCELLING * (excess_ns**2).sum() / len(sums_ns)
+        load, error = slope(gaps.arrival_gap_ns, excess_ns)
+        queued_load = load if load > max(SURE * error, 2 * NEGLIGIBLE_LOAD) else 0.0
+        explains = bool((slight or cancels) and not queued_load)
+    own_ns = 0 if queue.burst_bytes else work_ns
+    transits_ns = floors_ns(packets.delay_ns - own_ns, 2 * packets.size >= size)
+    link = Link(queue, proposal.unsure_bytes, size, transits_ns, noise_ns + resolution_ns, explains)
+    return _Trial(link, score, queued_load)
+
+
+def _refined(queue: Queue, packets: Packets) -> Queue:
+    """Adjust the rate until the replay's errors no longer grow with the work done in each busy period.
+
+    This finds a link behind jitter that is far longer than a gap.
+    """
+    for _ in range(4):
+        work_ns, ready_ns = queue.sending_ns(packets.size), packets.arrival_ns
+        held_ns = backlog_ns(ready_ns, work_ns)
+        began_ns = np.maximum.accumulate(np.where(held_ns <= work_ns + 1, ready_ns, ready_ns[0]))
+        growth, error = slope(ready_ns + held_ns - began_ns, packets.departure_ns - ready_ns - held_ns)
+        if abs(growth) <= error:
+            break
+        queue = slowed(queue, 1 + float(np.clip(growth, -0.3, 0.3)))
+    return queue
+
+
+def _is_the_floor(trial: _Trial, gaps: Gaps) -> bool:
+    """Return whether a link's gaps are the shortest that occur, and common enough that the rest is other traffic."""
+    ratios = gaps.departure_gap_ns / trial.link.queue.sending_ns(gaps.size)
+    ratios = ratios[gaps.same_size] if np.count_nonzero(gaps.same_size) >= FEWEST_GAPS else ratios
+    faster, alike = (
+        (ratios < (1 - 2 * CLUSTER_WIDTH) * (trial.link.peak_share or 1)).mean(),
+        (np.abs(ratios - 1) < CLUSTER_WIDTH).mean(),
+    )
+    taken = 1 - trial.link.queue.sending_ns(gaps.size).sum() / gaps.departure_gap_ns.sum()
+    if trial.queued_load:
+        return bool(faster < alike / 4 and taken < _MOST_TAKEN)
+    return bool(faster < alike / 20 and alike > 0.3 and taken < 0.7)
+
+
+def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
+    """Jitter, or a step in the delay, also makes packets look as if they waited, but then they leave as they came."""
+    work_ns = link.queue.sending_ns(gaps.size)
+    respaced = np.abs(gaps.arrival_gap_ns - gaps.departure_gap_ns) > CLUSTER_WIDTH * work_ns
+    respaced &= np.abs(gaps.departure_gap_ns / work_ns - 1) < CLUSTER_WIDTH
+    if not link.varies and np.count_nonzero(respaced) >= max(FEWEST_GAPS, len(work_ns) / 8):
+        return True
+    # Otherwise the packets' own bursts must explain a quarter of the long waits, even on a slightly faster link, and
+    # build a queue of more than three packets.
+    own_ns = backlog_ns(packets.arrival_ns, link.queue.sending_ns(packets.size) * (1 - STEADY_SPREAD)).max()
+    return bool(4 * own_ns >= np.quantile(waits_ns(packets), 0.9) and own_ns > 3 * work_ns.max())

@@ -1,0 +1,137 @@
+"""Readers that each propose a link from the gaps between departures. None is believed before `links` has run it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from pcapmp.inference.gaps import CHUNK_GAPS, FEWEST_GAPS, Gaps, backlog_ns, chunk_sums, slope, usual_size, waits_ns
+from pcapmp.inference.packets import Packets
+from pcapmp.model.hops import Queue
+from pcapmp.model.state import CELL_BYTES, CELL_PAYLOAD_BYTES
+from pcapmp.model.traffic import Floats
+from pcapmp.units import BPS_PER_BYTE_PER_NS
+
+# Gaps within this share of each other count as equal. It is wider than the jitter of a kernel's timers at 50 Mbit/s,
+# and narrower than the 13 % that a 200-byte packet adds when it slips in between two large ones.
+CLUSTER_WIDTH = 0.06
+STEADY_SPREAD = 0.005  # sums of `CHUNK_GAPS` gaps vary by less than this on a wire or a shaper, and by more on Wi-Fi
+_COSTED_SIZES = 5  # the commonest, whose gaps are read one size at a time
+
+
+class Proposal(NamedTuple):
+    """A link, and how much of the cost of a packet the gaps leave open."""
+
+    queue: Queue
+    unsure_bytes: float  # the overhead of a packet may be this much higher; infinite if only one size was seen
+
+
+def back_to_back(gaps: Gaps, resolution_ns: int) -> Proposal | None:
+    """Propose the link of the shortest gaps that recur, since other traffic can only lengthen a gap."""
+    size = usual_size(gaps.size)
+    large = _preferring_equal_sizes(gaps.where(2 * gaps.size >= size))
+    if (found := _fastest_cluster(large.departure_gap_ns / large.size, resolution_ns / size)) is None:
+        return None
+    pace, spread = found
+    alone = abs(np.median(large.departure_gap_ns / large.size) - pace) <= spread  # nothing else is in most gaps
+    times_ns = {}
+    sizes, counts = np.unique(gaps.size, return_counts=True)
+    for each in sizes[np.argsort(-counts, kind="stable")[:_COSTED_SIZES]].tolist():
+        own_ns = _preferring_equal_sizes(gaps.where(gaps.size == each)).departure_gap_ns
+        cluster = _fastest_cluster(own_ns, resolution_ns)
+        if cluster is not None and cluster[1] <= STEADY_SPREAD * pace * size + resolution_ns:
+            times_ns[int(each)] = cluster[0]
+        elif alone and len(own_ns) >= FEWEST_GAPS and spread > resolution_ns / size:
+            times_ns[int(each)] = float(np.median(own_ns))  # a timer's jitter blurs the short gaps of small packets
+    proposal = Proposal(Queue(BPS_PER_BYTE_PER_NS / pace), np.inf)
+    if times_ns and 2 * min(times_ns) <= max(times_ns) and 2 * max(times_ns) >= size:
+        proposal = _costed(np.array(list(times_ns)), np.array(list(times_ns.values()))) or proposal
+    # Jitter shifts the median of single gaps a little, and cancels in their sums.
+    ratio = float(np.median(chunk_sums(gaps.departure_gap_ns) / chunk_sums(proposal.queue.sending_ns(gaps.size))))
+    return proposal._replace(queue=slowed(proposal.queue, ratio if abs(ratio - 1) <= spread / pace else 1))
+
+
+def on_average(gaps: Gaps) -> Proposal | None:
+    """Propose the link that gives the gaps' sum. Where the mix of sizes varies, a regression adds a packet's cost."""
+    total_ns, total_bytes = float(gaps.departure_gap_ns.sum()), float(gaps.size.sum())
+    if total_ns <= 0:
+        return None
+    times_ns = chunk_sums(gaps.departure_gap_ns)
+    sizes = chunk_sums(gaps.size) / min(CHUNK_GAPS, len(gaps.size) // 4)
+    pace, error = slope(sizes, times_ns)
+    overhead_bytes, unsure_bytes = 0, np.inf
+    if pace > 10 * error:
+        overhead_bytes = max(round(times_ns.mean() / pace - sizes.mean()), 0)
+        unsure_bytes = 2 * error / pace * (sizes.mean() + overhead_bytes)
+    rate_bps = (total_bytes + overhead_bytes * len(gaps.size)) * BPS_PER_BYTE_PER_NS / total_ns
+    return Proposal(Queue(rate_bps, overhead_bytes=overhead_bytes), unsure_bytes)
+
+
+def slowed(queue: Queue, factor: float) -> Queue:
+    """Return the link on which every packet takes `factor` times as long."""
+    return dataclasses.replace(queue, rate_bps=queue.rate_bps / factor)
+
+
+def with_bucket(queue: Queue, packets: Packets, noise_ns: float) -> Queue:
+    """Return a shaper if packets left before a plain link would have sent them. The most is its bucket."""
+    work_ns, wait_ns = queue.sending_ns(packets.size), waits_ns(packets)
+    # Over a long busy period a tiny error in the rate would add up to a bucket. A faster link is safe from that.
+    ready_ns = packets.arrival_ns
+    done_ns = ready_ns + backlog_ns(ready_ns, work_ns * (1 - STEADY_SPREAD / 2))
+    bucket_ns = float((done_ns - packets.arrival_ns - wait_ns).max()) - noise_ns
+    if bucket_ns < 1.5 * work_ns.max():
+        return queue
+    # The peak rate is at least the fastest at which half a bucketful left, counted from its first packet's arrival.
+    count, total_ns = int(np.clip(bucket_ns / work_ns.mean() / 2, 1, len(work_ns) - 1)), np.cumsum(work_ns)
+    taken_ns = (packets.arrival_ns + wait_ns)[count:] - ready_ns[:-count] + max(noise_ns, 1)
+    share = float(np.clip((taken_ns / (total_ns[count:] - total_ns[:-count])).min(), 1e-3, 1))
+    if share > 1 - CLUSTER_WIDTH:
+        return queue
+    burst_bytes = round(bucket_ns * queue.rate_bps / BPS_PER_BYTE_PER_NS)
+    return dataclasses.replace(queue, burst_bytes=burst_bytes, peak_bps=queue.rate_bps / share)
+
+
+def _preferring_equal_sizes(gaps: Gaps) -> Gaps:
+    """A later hop moves a packet against one of another size, so the gaps between equal sizes are best."""
+    return gaps.where(gaps.same_size) if np.count_nonzero(gaps.same_size) >= FEWEST_GAPS else gaps
+
+
+def _fastest_cluster(values: Floats, tick: float) -> tuple[float, float] | None:
+    """Return the middle and the width of the lowest cluster, if it stands out from what lies beside it."""
+    if len(values) < FEWEST_GAPS:
+        return None
+    values = np.sort(values)
+    ends = np.searchsorted(values, values * (1 + CLUSTER_WIDTH) + 1.5 * tick, side="right")
+    # Gaps of next to nothing are packets that a driver or a radio handed over together.
+    counts = (ends - np.arange(len(values))) * (20 * values >= values.mean())
+    # Beside heavy cross traffic few packets leave back to back, so an eighth of the largest cluster is enough.
+    first = int(np.argmax(8 * counts >= counts.max()))
+    while (fuller := first + int(np.argmax(counts[first : max(ends[first], first + 1)]))) != first:
+        first = fuller
+    end = int(ends[first])
+    if end <= first:
+        return None
+    low, middle, high = values[first + (end - first) * np.array([1, 2, 3]) // 4]
+    beside = end - np.searchsorted(values, middle * (1 - 2 * CLUSTER_WIDTH)) - (end - first)
+    beside += np.searchsorted(values, middle * (1 + 1.7 * CLUSTER_WIDTH)) - end
+    if end - first < 2 * beside or tick > 2 * CLUSTER_WIDTH * middle:
+        return None
+    return float(middle), float(high - low + tick)
+
+
+def _costed(sizes: Floats, times_ns: Floats) -> Proposal | None:
+    """Return the rate and overhead that give each size its time, in ATM cells if only they do."""
+    pace, packet_ns = np.polyfit(sizes, times_ns, 1)
+    if pace <= 0:
+        return None
+    overhead_bytes = max(round(packet_ns / pace), 0)
+    pace = times_ns[sizes.argmax()] / (sizes.max() + overhead_bytes)
+    error_bytes = float(np.abs(times_ns / pace - sizes - overhead_bytes).max())
+    overheads = np.arange(2 * CELL_PAYLOAD_BYTES)
+    cell_bytes = np.ceil((sizes + overheads[:, None]) / CELL_PAYLOAD_BYTES) * CELL_BYTES
+    paces = times_ns[sizes.argmax()] / cell_bytes[:, sizes.argmax()]
+    errors_bytes = np.abs(times_ns / paces[:, None] - cell_bytes).max(axis=1)
+    best = len(overheads) - 1 - int(errors_bytes[::-1].argmin())  # of overheads that fit alike, the highest
+    if error_bytes > CELL_BYTES / 8 and 4 * errors_bytes[best] < error_bytes:
+        return Proposal(Queue(BPS_PER_BYTE_PER_NS / paces[best], overhead_bytes=best, cells=True), 0.0)
+    return Proposal(Queue(BPS_PER_BYTE_PER_NS / pace, overhead_bytes=overhead_bytes), error_bytes)

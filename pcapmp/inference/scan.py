@@ -1,0 +1,151 @@
+"""The paper's rate scan, run on the model: the backlog that a steady new flow of each rate meets beside the trace."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcapmp.inference.days import PARTS, READINGS, Days, scattered
+from pcapmp.model.traffic import Floats, Integers
+from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.intrinsics import local_zeros
+
+RATES = 32  # fixed, so that the compiler keeps all the queues of a scan in vector registers
+MOST_ACTIVE_FLOWS = 256  # beside more than these, a flow's fair share is too small to admit anything on
+# The scanned rates as shares of the free capacity. The backlog soars near the end, so they lie closer there.
+SHARES = 1 - (1 - np.linspace(0, 1, RATES)) ** 1.5
+NOTHING = np.empty(0)
+
+
+class Steps(NamedTuple):
+    """The work that competes with the new flow. `found_ns` and `flowing_ns` may be empty, for none."""
+
+    time_ns: Floats  # rising
+    work_ns: Floats  # arrives at that time
+    found_ns: Floats = NOTHING  # came at some time since the step before, so it counts throughout
+    flowing_ns: Floats = NOTHING  # came evenly since the step before
+
+
+class Backlogs(NamedTuple):
+    """What a scan found, with the margin for another day. Loads are shares of the link."""
+
+    free: float  # on average
+    loads: Floats  # of the new flow, rising from 0
+    backlogs_ns: Floats  # a row for each share of the time that may have more, and a column for each load
+
+
+def reading_times_ns(duration_ns: float) -> Floats:
+    """Return when the backlog is read. Even steps could fall in with periodic traffic, so each is moved at random."""
+    count = PARTS * READINGS
+    return (np.arange(count) + scattered(count)) * (duration_ns / count)
+
+
+def refined(loads: Floats) -> Floats:
+    """Return three loads to each step. A backlog is convex in the load, so the line between two lies above it."""
+    return np.interp(np.linspace(0, RATES - 1, 3 * RATES - 2), np.arange(RATES), loads)
+
+
+class Scan:
+    """One queue for each of `RATES` loads, fed with the trace a piece at a time. Its memory does not grow."""
+
+    def __init__(self, times_ns: Floats, duration_ns: float, loads: Floats) -> None:
+        self._times_ns, self._duration_ns, self._loads = times_ns, duration_ns, loads
+        self._readings_ns = np.zeros((len(times_ns), RATES), np.float32)
+        self._peaks_ns, self._work_ns = np.zeros((PARTS, RATES)), np.zeros(PARTS)
+        self._state = np.zeros(RATES + 2)  # each queue's backlog, the time of the last step, and the readings taken
+
+    def feed(self, steps: Steps) -> None:
+        """Run the next steps."""
+        _scan(*steps, self._loads, self._times_ns, self._state, (self._readings_ns, self._peaks_ns, self._work_ns))
+
+    def finish(self, shares: Floats, slower: bool = True) -> Backlogs:
+        """Return the backlogs that each share of another day's time exceeds. That day may leave less, if `slower`."""
+        self.feed(Steps(np.array([self._duration_ns]), np.zeros(1)))
+        days = Days(self._work_ns * (PARTS / self._duration_ns))
+        free = 1 - days.load
+        backlogs_ns = np.maximum.accumulate(days.levels(self._readings_ns, self._peaks_ns, shares), axis=1)
+        fine = np.unique(np.minimum(refined(self._loads), max(free, 0)))
+        backlogs_ns = np.array([np.interp(fine, self._loads, each) for each in backlogs_ns])
+        # Another day may leave less of the link. A flow is then as hard to carry as a faster one was today.
+        return Backlogs(free, fine * np.exp(-slower * days.load_margin / max(free, 1e-9)), backlogs_ns)
+
+
+def fair_service_ns(clock_ns: Floats, work_ns: Floats, flow: Integers) -> Floats:
+    """Return the service that a flow with endless work has had by each step, on a link that flows share equally.
+
+    This is generalised processor sharing. `clock_ns` is the link's time, and flows are numbered from 0.
+    """
+    served_ns = np.empty(len(clock_ns))
+    _share(clock_ns, work_ns, flow, np.zeros(flow.max(initial=0) + 1), np.empty(MOST_ACTIVE_FLOWS, np.int64), served_ns)
+    return served_ns
+
+
+@kernel
+def _scan(
+    time_ns: Floats,
+    work_ns: Floats,
+    found_ns: Floats,
+    flowing_ns: Floats,
+    loads: Floats,
+    times_ns: Floats,
+    state: Floats,
+    out: tuple[NDArray[np.float32], Floats, Floats],
+) -> None:
+    readings_ns, peaks_ns, parts_ns = out
+    growth, backlog = local_zeros(RATES, np.float64), local_zeros(RATES, np.float64)
+    peak = local_zeros(RATES, np.float64)
+    for k in range(RATES):
+        growth[k], backlog[k] = loads[k] - 1.0, state[k]
+    before_ns, taken, brought_ns = state[RATES], int(state[RATES + 1]), 0.0
+    for step in range(len(time_ns)):
+        now_ns = max(time_ns[step], before_ns)
+        found = found_ns[step] if len(found_ns) else 0.0
+        flowing = flowing_ns[step] if len(flowing_ns) else 0.0
+        while taken < len(times_ns) and times_ns[taken] < now_ns:
+            elapsed, part = times_ns[taken] - before_ns, taken // READINGS
+            flowed = flowing * elapsed / (now_ns - before_ns)
+            for k in range(RATES):
+                backlog[k] = max(backlog[k] + growth[k] * elapsed + flowed, 0.0)
+                readings_ns[taken, k] = max(backlog[k] + found, 0.0)
+                peaks_ns[part, k], peak[k] = max(peaks_ns[part, k], peak[k], backlog[k]), 0.0
+            parts_ns[part] += brought_ns + flowed
+            before_ns, flowing, brought_ns, taken = times_ns[taken], flowing - flowed, 0.0, taken + 1
+        elapsed, arriving = now_ns - before_ns, work_ns[step] + found
+        for k in range(RATES):
+            left = backlog[k] + (growth[k] * elapsed + flowing)
+            backlog[k] = (left if left > 0.0 else 0.0) + arriving
+            peak[k] = backlog[k] if backlog[k] > peak[k] else peak[k]
+        before_ns, brought_ns = now_ns, brought_ns + flowing + arriving
+    part = min(taken // READINGS, PARTS - 1)
+    for k in range(RATES):
+        state[k], peaks_ns[part, k] = backlog[k], max(peaks_ns[part, k], peak[k])
+    parts_ns[part] += brought_ns
+    state[RATES], state[RATES + 1] = before_ns, taken
+
+
+@kernel
+def _share(
+    clock_ns: Floats, work_ns: Floats, flow: Integers, done_ns: Floats, active: Integers, served_ns: Floats
+) -> None:
+    """`done_ns` holds, for each flow that has work, the amount of service by which that will be done."""
+    count, service_ns = 0, 0.0
+    for j in range(len(clock_ns)):
+        left_ns = clock_ns[j] - clock_ns[j - 1] if j else 0.0
+        while left_ns > 0:
+            first = 0
+            for k in range(1, count):
+                if done_ns[active[k]] < done_ns[active[first]]:
+                    first = k
+            if not count or (done_ns[active[first]] - service_ns) * (count + 1) > left_ns:
+                service_ns += left_ns / (count + 1)
+                break
+            left_ns -= (done_ns[active[first]] - service_ns) * (count + 1)
+            service_ns, done_ns[active[first]] = done_ns[active[first]], 0.0
+            count -= 1
+            active[first] = active[count]
+        if done_ns[flow[j]] > 0:
+            done_ns[flow[j]] += work_ns[j]
+        elif work_ns[j] > 0 and count < len(active):
+            active[count], done_ns[flow[j]] = flow[j], service_ns + work_ns[j]
+            count += 1
+        served_ns[j] = service_ns
