@@ -1,6 +1,5 @@
 """The sections for an archive whose pairs measure a few paths again and again: one for each path."""
 
-import shlex
 from collections.abc import Iterator
 
 import polars as pl
@@ -21,7 +20,10 @@ _WHAT = {
     "transit_ns": "least delay",
     "drop_policy": "way of dropping",
 }
-_PATHS = "Each path as it is now, with those that changed first. A dash is what none of its captures shows."
+_PATHS = (
+    "Each path as it is now, with those that changed first. A dash is what none of its captures shows. For whether one "
+    "more flow fits at all the measured times, ask 'pcapmp admit' with --path."
+)
 
 
 def is_archive(tables: ResultTables) -> bool:
@@ -61,7 +63,7 @@ def archive_sections(tables: ResultTables) -> Iterator[Section]:
 
 
 def _path_listing(paths: pl.DataFrame) -> Listing:
-    texts = {"Path": "path", "Direction": "direction", "Changed by": "since", "Scheduler": "scheduler"}
+    texts = {"Path": "path", "Direction": "direction", "Last change": "since", "Scheduler": "scheduler"}
     columns = [
         *(Column(heading, paths[name].fill_null("-").to_list()) for heading, name in texts.items()),
         figure_column("Link rate", paths["link_rate_bps"], format_rate),
@@ -81,9 +83,6 @@ def _path_section(name: str, directions: pl.DataFrame, course: pl.DataFrame, cha
             said.append(f"{row['direction'].capitalize()}: {_busy_hour(pairs, row['busiest'])}")
             if len(timed := pairs.drop_nulls("first_ns")) > 1:
                 histories.append(History(f"{name}, {row['direction']}", timed, own))
-    said.append(
-        f"For whether one more flow fits at all these times, ask 'pcapmp admit' with --path {shlex.quote(name)}."
-    )
     listing = _change_listing(changes) if len(changes) else None
     return Section(f"Path {name}", said, listing, histories=histories)
 

@@ -58,11 +58,16 @@ def _limit_line(rows: list[dict[str, Any]]) -> dict[str, str]:
     }
 
 
-def delay_sections(found: pl.DataFrame) -> Iterator[Section]:
-    """Yield the busiest findings' percentiles of delay, jitter and loss, if any packet was timed."""
+def delay_sections(found: pl.DataFrame, worst_first: bool) -> Iterator[Section]:
+    """Yield each finding's percentiles of delay, its jitter and its loss, if any packet was timed.
+
+    The busiest come first, unless the report has no table of the worst flows and this one must say who suffered.
+    """
     if not found["delay_p50_ns"].count():
         return
-    shown = found.head(_MOST_LINES)
+    if worst_first:
+        found = found.sort(listings.LOST_SHARE, "delay_max_ns", descending=True, nulls_last=True, maintain_order=True)
+    shown, order = found.head(_MOST_LINES), "worst" if worst_first else "busiest"
     delays = {heading: shown[name] for heading, name in _DELAYS.items() if name in shown and shown[name].count()}
     counts = {heading: shown[name] for heading, name in _COUNTS.items() if name in shown and shown[name].sum()}
     columns = [
@@ -77,8 +82,8 @@ def delay_sections(found: pl.DataFrame) -> Iterator[Section]:
     if (shown["windows"] > 1).any():
         said += " Each delay is that of the window in which it was longest."
     if len(shown) < len(found):
-        said += f" Only the {len(shown):,} busiest of {len(found):,} are listed."
-    yield Section("Delay and jitter", [said], Listing("delays", columns, "busiest"))
+        said += f" Only the {len(shown):,} {order} of {len(found):,} are listed."
+    yield Section("Delay and jitter", [said], Listing("delays", columns, order))
 
 
 def cause_sections(tables: ResultTables) -> Iterator[Section]:
@@ -92,6 +97,6 @@ def cause_sections(tables: ResultTables) -> Iterator[Section]:
         texts = [name for name in ("hop", "direction", "field", "before", "after") if name in rewrites]
         columns = [Column(name.capitalize(), rewrites[name].fill_null("various").to_list()) for name in texts]
         columns.append(listings.figure_column("Packets", rewrites["packets"], words.number))
-        said = ["Header fields that packets left the path with, and did not enter it with."]
+        said = ["The header fields that differ between the capture before the path and the one after it."]
         said += [_ECN_VALUES] if "ecn" in rewrites["field"] else []
         yield Section("What the path rewrote", said, Listing("rewrites", columns, "first"))

@@ -12,7 +12,6 @@ from pcapmp.report.findings import detail
 from pcapmp.results.tables import ResultTables
 from pcapmp.units import format_duration, format_rate, format_size
 
-_WORST_OF_EACH_KIND = 25  # aggregates, by each of loss and delay: as many as `flows.parquet` keeps of flows
 LOST_SHARE = (pl.col("lost") / (pl.col("lost") + pl.col("packets"))).fill_nan(None)
 
 Cell = str | tuple[str, ...]  # one text, or several that stand one below the other
@@ -69,26 +68,16 @@ def worst_flows(tables: ResultTables, over_time: Sequence[Course]) -> Listing | 
     columns = [
         Column("Flow", flows["flow"].to_list()),
         *direction_column(flows),
-        *_losses(flows),
+        share_lost_column(flows),
+        figure_column("Lost", flows["lost"], words.number),
         *([_times("First loss", flows["first_loss_ns"], over_time)] if flows["lost"].sum() else []),
         figure_column("Worst delay", flows["delay_max_ns"], format_duration),
         _times("at", flows["delay_max_at_ns"], over_time),
         figure_column("Mean delay", flows["delay_mean_ns"], format_duration),
-        *_volume(flows),
+        figure_column("Delivered", flows["packets"], words.number),
+        figure_column("Data", flows["bytes"], format_size),
     ]
     return Listing("flows", columns, "worst")
-
-
-def worst_aggregates(found: pl.DataFrame) -> Listing | None:
-    """Return the worst aggregates, which stand in for the flows in a result that stores none."""
-    found = found.drop_nulls(["packets", "lost"]).with_columns(share=LOST_SHARE)
-    if len(found) < 2:
-        return None
-    found = found.sort("share", "lost", "delay_max_ns", descending=True, nulls_last=True, maintain_order=True)
-    slowest = pl.col("delay_max_ns").rank("ordinal", descending=True) <= _WORST_OF_EACH_KIND
-    found = found.filter((pl.int_range(pl.len()) < _WORST_OF_EACH_KIND) | slowest)
-    slowest_column = figure_column("Worst delay", found["delay_max_ns"], format_duration)
-    return Listing("flows", [*name_columns(found), *_losses(found), slowest_column, *_volume(found)], "worst")
 
 
 def episode_listing(all_courses: Sequence[Course]) -> Listing | None:
@@ -169,17 +158,3 @@ def share_lost_column(lines: pl.DataFrame) -> Column:
 def in_use(columns: list[Column]) -> list[Column]:
     """Return the columns that hold more than dashes."""
     return [column for column in columns if any(cell != "-" for cell in column.cells)]
-
-
-def _losses(lines: pl.DataFrame) -> list[Column]:
-    return [
-        share_lost_column(lines),
-        figure_column("Lost", lines["lost"], words.number),
-    ]
-
-
-def _volume(lines: pl.DataFrame) -> list[Column]:
-    return [
-        figure_column("Delivered", lines["packets"], words.number),
-        figure_column("Data", lines["bytes"], format_size),
-    ]

@@ -31,7 +31,6 @@ _EPISODES = (
 _NO_EPISODES = "Nothing that the captures show: their packets did not queue behind one another, or get lost in bursts."
 _PATHS = "The path of each pair of captures, with the least free rate first. A dash is what its trace does not show."
 _FLOWS = "The flows that lost most or waited longest, and the busiest, in order of the share lost."
-_AGGREGATES = "The aggregates that lost most or waited longest, in order of the share lost."
 _GUARANTEES = (
     "A guarantee is the service that every packet of one aggregate got: nothing until a latency has passed, then at "
     "least a rate. It promises no more than those packets were seen to get, so a light aggregate's guarantee may be "
@@ -96,7 +95,9 @@ def _title(tables: ResultTables, check: Check | None, over_time: bool) -> str:
         return PREDICTION_TITLE
     if check is not None:
         return CHECK_TITLES[check.outcome]
-    return "What happened on the path" if over_time or is_batch(tables) else "What the path guarantees"
+    if is_batch(tables):
+        return "What happened in the archive"
+    return "What happened on the path" if over_time else "What the path guarantees"
 
 
 def _opening(tables: ResultTables) -> list[str]:
@@ -120,11 +121,9 @@ def _happened(tables: ResultTables, found: pl.DataFrame, over_time: list[Course]
         episodes = listings.episode_listing(over_time)
         yield Section("What filled the queue", [_EPISODES if episodes else _NO_EPISODES], episodes)
     yield from cause_sections(tables)
-    yield from delay_sections(found)
+    yield from delay_sections(found, worst_first="flows" not in tables.details)
     if flows := listings.worst_flows(tables, over_time):
         yield Section("The worst flows", [_FLOWS], flows)
-    elif "flows" not in tables.details and (aggregates := listings.worst_aggregates(found)):
-        yield Section("The worst aggregates", [_AGGREGATES], aggregates)
 
 
 def _traffic(tables: ResultTables, course: Course, found: pl.DataFrame, named: bool) -> str:

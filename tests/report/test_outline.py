@@ -102,8 +102,8 @@ def test_without_an_overview_the_timelines_are_added_up(by_flow):
     assert pieced.steps["delay_max_ns"].max() == exact.steps["delay_max_ns"].max()
     worst = pieced.steps.row(pieced.steps["lost"].arg_max(), named=True)
     assert 21 - pieced.step_ns / 1e9 <= (worst["time_ns"] - EPOCH_NS) / 1e9 <= 22.5
-    assert list(sections(older)) == ["Over time", "Delay and jitter", "The worst aggregates"]
-    assert sections(older)["The worst aggregates"].listing.lines()[0][0].endswith(f":{office.BLOCKED}")
+    assert list(sections(older)) == ["Over time", "Delay and jitter"]
+    assert sections(older)["Delay and jitter"].listing.lines()[0][0].endswith(f":{office.BLOCKED}")
 
 
 def test_a_result_of_the_first_release_leads_with_its_guarantee():

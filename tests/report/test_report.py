@@ -129,7 +129,7 @@ def test_a_batch_lists_its_pairs_and_shows_their_trend():
     provenance = dataclasses.replace(results["tcp"].provenance, command="batch")
     tables = summarize([Pair(name, *pair(name)) for name in results], outcomes, provenance)
     text = Parsed(page_of(tables)).text
-    assert "shaper: All traffic, forward: " in text and "The worst aggregates" in text and "The paths" in text
+    assert "shaper: All traffic, forward: " in text and "Delay and jitter" in text and "The paths" in text
     assert "Trend" in charts_of(tables)
 
 
@@ -168,7 +168,7 @@ def test_ten_thousand_rows_make_a_small_page(arguments):
     result = pcapmp.analyze_table(pa.table(columns | {"flow_number": number % 10_000}), **arguments)
     assert len(result.aggregates) == 10_000
     html = page_of(tables_of(result))
-    assert len(html) < 3_000_000 and Parsed(html).tags.count("tr") <= 40
+    assert len(html) < 3_000_000 and Parsed(html).tags.count("tr") <= 50
     assert len(result._repr_html_()) < 15_000
 
 

@@ -41,7 +41,11 @@ def history_figure(history: History) -> Figure:
             ranked = values[name].with_columns(badness=pl.col("y") * (-1 if name in _WORST_WHEN_LOW else 1))
             shown = peaks(ranked, "badness", _MOST_POINTS)
             x, notes = time.place(shown["first_ns"]), [printable(each) for each in shown["name"]]
-            layers += [plot.line(name, x, shown["y"]), plot.points(name, x, shown["y"], notes, size=16)]
+            joined = "step-after" if name == "Link" else "linear"  # a link's rate holds until it changes
+            layers += [
+                plot.line(name, x, shown["y"], interpolate=joined),
+                plot.points(name, x, shown["y"], notes, size=16),
+            ]
         if number == 1:
             layers += plot.tags(changes_x, [str(each) for each in changes["number"]])
         panels.append((plot, layers))
