@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pcapmp.api.result import Result, tables_of
-from pcapmp.decisions.admission.decision import AdmissionOptions, Decision
+from pcapmp.decisions.admission.decision import AdmissionOptions, Decision, Protect
 from pcapmp.decisions.admission.request import Request, parse_request
 from pcapmp.decisions.admission.reservations import Defaults, Reservations, Ticket
 from pcapmp.decisions.admission.saved_state import SavedState, read_state, write_state
@@ -40,9 +40,10 @@ class Controller:
         isolated: bool = False,
         base_delay_ns: Quantity | None = None,
         epsilon: float | None = None,
+        protect: Protect = None,
     ) -> None:
         self._defaults, self._isolated = Defaults(aggregate, direction), bool(isolated)
-        self._options = AdmissionOptions.parse(alone, base_delay_ns, None, epsilon)
+        self._options = AdmissionOptions.parse(alone, base_delay_ns, None, epsilon, protect)
         self._lock = threading.Lock()
         self._overhead_bytes = overhead_of(tables_of(result))
         self._result = result
@@ -145,6 +146,8 @@ class Controller:
     def _state(self) -> SavedState:
         options = dataclasses.asdict(self._defaults) | {"isolated": self._isolated}
         options |= {name: getattr(self._options, name) for name in ("alone", "base_delay_ns", "epsilon")}
+        if self._options.protect:  # earlier releases can read a state without it
+            options["protect"] = sorted(map(list, self._options.protect))
         return SavedState(options, self._overhead_bytes, {name: request for name, (request, _) in self._held.items()})
 
     def _holding(self, result: Result, flows: dict[str, Request]) -> tuple[Reservations, _Held]:

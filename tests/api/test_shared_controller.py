@@ -11,6 +11,7 @@ import pytest
 from pcapmp import Controller, InputError
 from pcapmp.cli.main import run
 from tests.support.made_results import made_result
+from tests.support.samples import analyzed
 
 RESULT = made_result()  # it has room for 6 Mbit/s
 
@@ -131,6 +132,20 @@ def test_reserving_and_releasing_by_command(tmp_path, monkeypatch, capsys):
     assert json.loads(capsys.readouterr().out) == {"released": ["a"], "held": []}
     assert reserve("b --json") == 0
     assert json.loads(capsys.readouterr().out)["held"] == ["b"]
+
+
+def test_traffic_that_the_first_reservation_protects_stays_protected(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    analyzed("fifo").save("result")  # its packets already wait up to 70 ms
+
+    def reserve(words):
+        return run(f"reserve result --rate 100kbps --delay 2s --json {words}".split())
+
+    assert reserve("a --burst 2kB --protect all:300ms") == reserve("b --burst 2kB --protect all:0.3s") == 0
+    assert reserve("c --burst 2kB --protect all:1s") == 2
+    capsys.readouterr()
+    assert reserve("c --burst 1.5MB") == 1
+    assert json.loads(capsys.readouterr().out)["code"] == "protected"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

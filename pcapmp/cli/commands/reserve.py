@@ -45,6 +45,9 @@ def command(
     base_delay: Annotated[
         str | None, _option("--base-delay", "TIME", "The path's smallest one-way delay, if the clocks do not show it.")
     ] = None,
+    protect: Annotated[
+        list[str] | None, _option("--protect", "AGGREGATE:DELAY", "Also keep that running traffic within that delay.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Decide a flow beside those already reserved, and hold its room if it is admitted.
@@ -57,7 +60,8 @@ def command(
     from pcapmp.api.controller import Controller
     from pcapmp.api.result import load
 
-    options = {"epsilon": epsilon, "alone": alone or None, "isolated": isolated or None, "base_delay_ns": base_delay}
+    options: dict[str, Any] = {"epsilon": epsilon, "base_delay_ns": base_delay}
+    options |= {"alone": alone or None, "isolated": isolated or None, "protect": protect or None}
     given = {option: value for option, value in options.items() if value is not None}
     with Controller.shared(state, load(result), **given) as controller:
         decision = controller.reserve(

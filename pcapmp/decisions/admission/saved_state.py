@@ -23,6 +23,7 @@ _AMOUNT = (*_NUMBER, str)  # with a unit, if a person wrote it
 _WHOLE = {"version": (int, float), "options": (dict,), "overhead_bytes": (int, float), "flows": (list,)}
 _PLACE = {"aggregate": _TEXT, "direction": _TEXT}
 _OPTIONS = _PLACE | {"alone": _SWITCH, "isolated": _SWITCH, "base_delay_ns": _AMOUNT, "epsilon": _NUMBER}
+_OPTIONS |= {"protect": (list, dict)}
 _FLOW = _PLACE | {"name": (str,), "count": (int, float), "preset": _TEXT}
 _FLOW |= dict.fromkeys(("rate_bps", "burst_bytes", "delay_ns", "peak_bps", "packet_bytes"), _AMOUNT)
 _WANTED = {bool: "true or false, without quotes", str: "text", int: "a number", dict: "an object", list: "a list"}
