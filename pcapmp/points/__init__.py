@@ -7,14 +7,15 @@ clocks, NAT, tunnels and offload may differ at every point, and a packet that an
 Two neighbouring hops read the same capture between them. A packet's frame number in it says which packet of the one
 hop is which of the next.
 
-1. `route` matches the hops and the ends, and links each flow to itself in the hop before. It then goes by the name
-   that it had at the first point that saw it, whatever the path rewrote.
+1. `route` matches the hops, and links each flow to itself in the hop before. The flow then goes by the name that it had
+   at the first point that saw it, whatever the path rewrote.
 2. `order` notices points that were given in the wrong order, and finds the right one.
 3. `sides` takes out the **side traffic**: flows that join or leave the path within a hop, and so do not cross that hop.
-4. `gaps` finds the packets that only an inner capture lost.
-5. `following` calls those in order.
-6. `analysis` estimates each hop and the whole, and has `decisions.tandem` join the hops' models. `flows` makes
-   the table of flows by hop.
+4. `shortcut` pieces the two ends together from the hops, where that gives what matching them would.
+5. `gaps` finds the packets that only an inner capture lost.
+6. `following` calls those in order.
+7. `analysis` estimates each hop and the whole, and has `decisions.tandem` join the hops' models. `flows` makes the
+   table of flows by hop.
 
 `journeys` follows single packets, for `annotate`.
 """

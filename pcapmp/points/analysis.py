@@ -25,7 +25,6 @@ from pcapmp.points.route import Leg, Route
 from pcapmp.results.assembly import assemble
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.tables import ResultTables, plain
-from pcapmp.runtime.threads import in_parallel
 from pcapmp.runtime.workspace import Workspace
 
 _SIDE_SHARE = 0.02  # an aggregate with this many more packets at a hop than entered the path has side traffic there
@@ -45,13 +44,11 @@ def analyze_points(
     names, warnings = [hop.name for hop in route.hops], route.ends.found.warnings
     numbers = [np.arange(len(hop.reverse)) + (position << 32) for position, hop in enumerate(route.hops)]
     identities = route.first_seen(numbers)
-    ends, matched = into_groups(route.ends.found, matching, workspace), list(_grouped(route, matching, workspace))
+    whole = describe(into_groups(route.ends.found, matching, workspace))
+    del route.ends
+    matched = list(_grouped(route, matching, workspace))
     del route
-    jobs: list[Callable[[], list[ResultTables]]] = [
-        lambda: [describe(ends)],
-        lambda: _estimated(matched, names, estimation, workspace),
-    ]
-    (whole,), hops = in_parallel(lambda job: job(), jobs)
+    hops = _estimated(matched, names, estimation, workspace)
     details = {"hop_flows": flows_by_hop(matched, names, identities)}
     if rewrites := [
         at_hop(plain(hop.details["rewrites"]), name, position)

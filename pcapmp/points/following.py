@@ -9,6 +9,7 @@ from pcapmp.options import MatchOptions
 from pcapmp.points.gaps import excuse_gaps, may_have_gaps
 from pcapmp.points.order import check_order
 from pcapmp.points.route import Route
+from pcapmp.points.shortcut import pieced_together
 from pcapmp.points.sides import from_the_ends, take_out_side_traffic
 from pcapmp.runtime.workspace import Workspace
 
@@ -16,15 +17,15 @@ from pcapmp.runtime.workspace import Workspace
 def follow(points: Sequence[StrPath], options: MatchOptions, workspace: Workspace, frames: bool) -> Route:
     """Return the route. Its two ends carry all the warnings, and keep their `frames` if asked."""
     check_keys(options)
-    route = Route(points, options, workspace, frames)
+    route = Route(points, options, workspace)
     warnings = check_order(route)
     for hop, from_the_end in zip(route.hops, from_the_ends(route), strict=True):
         take_out_side_traffic(hop, from_the_end)
-    if may_have_gaps(route):
-        if not frames:
-            route.ends = route.match(0, len(points) - 1)
+    gaps = may_have_gaps(route)
+    ends = pieced_together(route.hops, "the ends", frames, workspace) or route.match(0, len(points) - 1, frames or gaps)
+    route.ends = ends
+    if gaps:
         warnings += excuse_gaps(route)
-    ends = route.ends
     take_out_side_traffic(ends)
     warnings += by_hop([(hop.name, hop.found.warnings) for hop in route.hops], ends.found.warnings)
     ends.found = ends.found._replace(warnings=tuple(warnings))

@@ -18,12 +18,9 @@ from pcapmp.matching.identity import Mask
 from pcapmp.matching.match import Accounted, account
 from pcapmp.matching.ordering import NO_FLOW, Rows
 from pcapmp.options import MatchOptions
-from pcapmp.runtime.threads import in_parallel
 from pcapmp.runtime.workspace import Workspace
 
 MOST_POINTS = 16
-# Matching one pair leaves cores idle for part of the time. More pairs at once would only take more memory.
-_AT_ONCE = 3
 _CHUNK_ROWS = 1 << 18  # numpy works on this many packets at once, so that its temporary arrays stay small
 
 
@@ -34,6 +31,7 @@ class Leg:
         self.name, self.found = name, found
         self.pairs, self.strays, self.reverse = found.packets.pairs, found.packets.strays, found.packets.reverse
         self.before = np.full(len(self.reverse), NO_FLOW, np.int32)  # the same flow in the hop before
+        self.has_side_traffic = False
         for part in chunks(self.strays):  # each capture numbers its own flows, so give strays the numbers of pairs
             own = part.flow != NO_FLOW
             part.flow[own] = found.packets.same_flow[part.flow[own]]
@@ -66,17 +64,14 @@ class Leg:
 class Route:
     """The points of a path, and the hops between them."""
 
-    def __init__(self, points: Sequence[StrPath], options: MatchOptions, workspace: Workspace, frames: bool) -> None:
-        """Match each point with the next, and the two `ends`, which keep their `frames` only if asked.
+    ends: Leg  # between the first point and the last; `follow` adds it
 
-        Raise `InputError` if any of those pairs has no answer.
-        """
+    def __init__(self, points: Sequence[StrPath], options: MatchOptions, workspace: Workspace) -> None:
+        """Match each point with the next. Raise `InputError` if two neighbours have no answer."""
         _check_points(points)
         self.points, self._options, self._workspace = points, options, workspace
         self.names = short_names([name_of(point) for point in points])
-        pairs = [*((number, number + 1, True) for number in range(len(points) - 1)), (0, len(points) - 1, frames)]
-        turns = [pairs[start : start + _AT_ONCE] for start in range(0, len(pairs), _AT_ONCE)]
-        *self.hops, self.ends = (leg for turn in turns for leg in in_parallel(lambda pair: self.match(*pair), turn))
+        self.hops = [self.match(number, number + 1) for number in range(len(points) - 1)]
         for earlier, later in itertools.pairwise(self.hops):
             _link(earlier, later, workspace)
 

@@ -64,6 +64,7 @@ def take_out_side_traffic(leg: Leg, from_the_end: Mask | None = None) -> None:
     if from_the_end is not None and (left or joined) and joined + left >= _NOTABLE_SHARE * matched:
         warnings.append(_side_traffic(joined, left))
     counts = {reason: count for reason, count in ((_JOINED, joined), (_LEFT, left)) if count}
+    leg.has_side_traffic = bool(counts)
     leg.found = leg.found._replace(skipped=skipped | counts, warnings=tuple(warnings))
 
 

@@ -59,7 +59,7 @@ def test_each_hop_answers_for_its_own_loss(lossy, tmp_path, capsys):
 def test_one_decision_for_the_path_and_the_same_for_its_chain(deep):
     chain = pcapmp.chain(*(pcapmp.analyze(deep[k], deep[k + 1]) for k in range(3)))
     assert chain.aggregates["tight_hop"].to_pylist() == ["hop 2"]
-    for result in (pcapmp.analyze(*deep),):
+    for result in (pcapmp.analyze(*deep), chain):
         answers = [ask(result, *request).decision for request in [(2e6,), (2e6, "14ms"), (7.5e6,)]]
         assert answers == ["admit", "reject", "reject"]
 

@@ -60,18 +60,19 @@ def along(packets, *hops, joining=None, leaving=None):
     return points
 
 
-def write(folder, points, ahead_ns=None, back=False):
-    """One capture for each point: a.pcap, b.pcap and so on. With `back`, the list of files is reversed."""
+def write(folder, points, ahead_ns=None):
+    """One capture for each point: a.pcap, b.pcap and so on. Replies have a TTL that falls the other way."""
     folder.mkdir(exist_ok=True, parents=True)
     files = [folder / f"{chr(ord('a') + number)}.pcap" for number in range(len(points))]
     for number, (file, packets) in enumerate(zip(files, points, strict=True)):
         start_ns = captures.EPOCH_NS + (ahead_ns[number] if ahead_ns else 0)
-        records = [(start_ns + packet.time_ns, _frame(packet, 64 - number)) for packet in packets]
+        records = [(start_ns + packet.time_ns, _frame(packet, number)) for packet in packets]
         file.write_bytes(captures.pcap(records, snap=96))
-    return files[::-1] if back else files
+    return files
 
 
-def _frame(packet, ttl):
+def _frame(packet, point):
+    ttl = 40 + point if packet.dst == "192.0.2.2" else 64 - point
     payload = packet.number.to_bytes(8).ljust(packet.size - 42, b"\0")
     header = {"src": packet.src, "dst": packet.dst, "ip_id": packet.number, "ttl": ttl}
     return captures.ethernet(captures.udp(payload, 4000, packet.port, **header))
