@@ -16,7 +16,7 @@ from pcapmp.report.hops import hop_sections
 from pcapmp.report.levels import CHECK_TITLES, cause_sections, delay_sections, limit_section
 from pcapmp.report.narrowing import only_aggregate
 from pcapmp.report.prediction import PREDICTION_CODE, PREDICTION_TITLE, prediction_lead, prediction_sections
-from pcapmp.report.room import PROBING, directed, room_sentences, rooms
+from pcapmp.report.room import directed, room_sentences, rooms
 from pcapmp.report.section import Section
 from pcapmp.results.path import path_sentences
 from pcapmp.results.tables import ResultTables
@@ -60,7 +60,7 @@ def outline(whole: ResultTables, aggregate: str | None = None, limits: Sequence[
         check = check_tables(whole, limits, None if aggregate is None else found["aggregate"].unique().to_list())
     answer, opening = words.answer(tables, found), _opening(tables)
     # The guarantee opens the report if there is no path to describe, and for probes, which are sent to find it.
-    answer_leads = not opening or tables.provenance.command in PROBING
+    answer_leads = not opening or tables.provenance.command in ("scan", "chirp")
     lead = [*prediction_lead(tables), *([check.reason] if check is not None else []), *opening]
     lead += [] if is_batch(tables) else guilty_sentences(tables)
     lead += answer if answer_leads else []

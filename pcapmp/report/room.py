@@ -1,23 +1,18 @@
-"""The room left on the path: the delay that an added flow would see, read from the result's model."""
+"""The room left on the path: the delay that an added flow would see, as `admit` itself would decide it."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import polars as pl
 
 from pcapmp.decisions.admission import offers
 from pcapmp.labels import aggregate_label
-from pcapmp.report.findings import DIRECTIONS, detail
+from pcapmp.report import words
+from pcapmp.report.findings import DIRECTIONS, LABELS, frame_of
 from pcapmp.results import path
 from pcapmp.results.tables import ResultTables, Row
 
-PROBING = ("scan", "chirp")
-_UNKNOWN = "the captures do not show how much room there is"
-_UNTRUSTED = (
-    "no room is shown, because the path had an outage, the delays are only relative, or a warning above puts the "
-    "captures in doubt"
-)
-_ALL_TAKEN_AWAY = "*"  # in the column `without` of headroom.parquet
+_NO_MODEL = "no model of a queue shows the room, so 'pcapmp admit' has only the guarantee to go by"
+_BESIDE = "Beside the measured traffic"
 _MOST_TAKEN_AWAY = 2  # aggregates that get a line each; with more, the lines are hard to tell apart
 
 
@@ -26,56 +21,46 @@ class Room(NamedTuple):
 
     where: str  # its direction, and its name if the direction has several
     lines: dict[str, pl.DataFrame]  # by the traffic that stays: `rate_bps` added, and the `delay_ns` at that rate
-    full: bool  # there is no room beside all the measured traffic, and so no line for that
+    full: bool  # no flow is admitted beside all the measured traffic, and so no line for that
 
 
 def rooms(tables: ResultTables, found: pl.DataFrame) -> list[Room]:
-    """Each queue that has a model and any room, be it only without some of the measured traffic."""
+    """Return each queue that has any room, be it only without one of the findings' traffic."""
     every = []
     for direction in DIRECTIONS:
-        queues = path.queue_rows(tables, direction) if _is_trusted(tables, direction) else []
-        for queue in queues:
-            if queue["free_rate_bps"] is None:
-                continue
-            lines = {
-                name: pl.DataFrame(offers.delay_against_rate(tables, queue, without))
-                for name, without in _cases(tables, found, queue)
-            }
-            full = next(iter(lines.values())).is_empty()
+        for queue in (queues := path.queue_rows(tables, direction)):
+            beside = pl.DataFrame(offers.delay_against_rate(tables, queue))
+            lines = {_BESIDE: beside} if len(beside) else {}
+            for label in _busiest_in(queue, queues, tables, found):
+                line = pl.DataFrame(offers.delay_against_rate(tables, queue, label))
+                if len(line) and not line.equals(beside):
+                    lines[f"Without {words.sender(aggregate_label(label))}"] = line
             where = f"{direction}, {queue['queue']}" if len(queues) > 1 else direction
-            every.append(Room(where, {name: line for name, line in lines.items() if len(line)}, full))
-    return [room for room in every if room.lines]
+            every += [Room(where, lines, beside.is_empty())] if lines else []
+    return every
 
 
 def room_sentences(tables: ResultTables) -> list[str]:
-    """The room beside the measured traffic in words, or why it is not known. Empty if the result has no model."""
-    said = []
-    for direction in (paths := path.path_sentences(tables)):
-        clauses = list(offers.room_sentences(tables, direction)) if _is_trusted(tables, direction) else [_UNTRUSTED]
-        if not clauses and tables.provenance.command in PROBING and len(detail(tables, "headroom", direction)):
-            clauses = ["the probes do not stay on the path, so plan with the line that leaves the measured traffic out"]
-        said += [directed(each, direction, len(paths)) for each in clauses or [_UNKNOWN]]
-    return said
+    """Return the room beside the measured traffic in words, or nothing if the result does not describe a path."""
+    directions = path.path_sentences(tables)
+    return [
+        directed(clause, direction, len(directions))
+        for direction in directions
+        for clause in list(offers.room_sentences(tables, direction)) or [_NO_MODEL]
+    ]
 
 
 def directed(clause: str, direction: str, directions: int, subject: str = "") -> str:
-    """The clause as a sentence. It names its direction or, if that is the only one and forward, the `subject`."""
+    """Return the clause as a sentence that names its direction, or the `subject` if there is only the forward one."""
     sentence = subject + clause if directions == 1 and direction == "forward" else f"{direction}: {clause}"
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def _cases(tables: ResultTables, found: pl.DataFrame, queue: Row) -> Iterator[tuple[str, str | None]]:
-    """What to take away from the measured traffic: nothing, each of the busiest aggregates, and all of it."""
-    yield "Beside the measured traffic", None
-    scanned = set(detail(tables, "headroom", queue["direction"]).filter(queue=queue["queue"])["without"])
-    labels = found.filter(direction=queue["direction"])["aggregate"]
-    for label in [each for each in labels if each in scanned and each != "all"][:_MOST_TAKEN_AWAY]:
-        yield f"Without {aggregate_label(label)}", label
-    if _ALL_TAKEN_AWAY in scanned:
-        yield "Without this queue's measured traffic", _ALL_TAKEN_AWAY
-
-
-def _is_trusted(tables: ResultTables, direction: str) -> bool:
-    """A report must not show room that `admit` would refuse to promise."""
-    headroom = detail(tables, "headroom", direction)
-    return headroom.is_empty() or bool(headroom["trusted"].all())
+def _busiest_in(queue: Row, queues: list[Row], tables: ResultTables, found: pl.DataFrame) -> list[str]:
+    """Return the busiest findings whose flows join the queue. One that spans queues counts for the most overtaken."""
+    if "path_queue" not in tables.aggregates.column_names:
+        return []
+    rows = frame_of(tables.aggregates.select([*LABELS, "path_queue"])).filter(direction=queue["direction"])
+    members = rows.filter(pl.col("path_queue").is_in([queue["queue"], *(["*"] if queue is queues[0] else [])]))
+    own = found.join(members, on=LABELS, how="semi", maintain_order="left")
+    return own["aggregate"].head(_MOST_TAKEN_AWAY).to_list()

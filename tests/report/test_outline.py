@@ -8,6 +8,7 @@ import pytest
 
 import pcapmp
 from pcapmp.api.result import tables_of
+from pcapmp.errors import Notice
 from pcapmp.labels import clock_time
 from pcapmp.report import words
 from pcapmp.report.charts.figures import section_figures
@@ -127,7 +128,7 @@ def test_light_traffic_is_said_to_show_nothing():
     tables = tables_of(pcapmp.analyze_table(table, window_ns="1s"))
     text = Parsed(page_of(tables)).text
     assert "none of the 3 windows built a queue" in text and "guaranteed in" not in text
-    assert "did not queue" in text and "do not show how much room" in text
+    assert "did not queue" in text and "only the guarantee to go by" in text
 
 
 @pytest.mark.parametrize(
@@ -144,7 +145,9 @@ def test_a_share_is_never_rounded_to_all_or_nothing():
 
 
 def test_no_room_is_shown_where_admit_would_not_trust_it(by_flow):
-    headroom = by_flow.details["headroom"]
-    doubtful = headroom.drop_columns("trusted").append_column("trusted", [[False] * len(headroom)])
-    left = sections(dataclasses.replace(by_flow, details=by_flow.details | {"headroom": doubtful}))["The room left"]
-    assert not left.rooms and left.paragraphs[0].startswith("No room is shown")
+    doubted = dataclasses.replace(by_flow.provenance, warnings=(Notice("unmatched", "much was not matched"),))
+    tables = dataclasses.replace(by_flow, provenance=doubted)
+    busiest = outline(tables).found["aggregate"][0]
+    decision = pcapmp.Result(tables).admit(rate_bps=1000, burst_bytes=200, delay_ns="1s", aggregate=busiest)
+    left = sections(tables)["The room left"]
+    assert decision.decision == "unknown" and not left.rooms and decision.reason in left.paragraphs[0]

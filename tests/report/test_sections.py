@@ -16,7 +16,7 @@ from pcapmp.report.narrowing import only_path
 from pcapmp.report.outline import outline
 from pcapmp.report.picture import picture
 from pcapmp.results.findings import loss_sentences
-from pcapmp.units import format_duration, format_rate
+from pcapmp.units import format_duration, format_rate, parse_duration
 from tests.report.reading import Parsed, drawn, page_of
 from tests.support import office
 from tests.support.routes import MS, S, along, bursts, firewall, queue, steady, write
@@ -136,3 +136,18 @@ def test_one_path_of_an_archive_tells_of_no_other(archive, windows):
         only_path(archive, "sion")
     with pytest.raises(InputError, match="--same-path"):
         only_path(tables_of(windows), "bern")
+
+
+def test_a_prediction_says_so_and_compares_before_and_after(office_pair):
+    measured = pcapmp.analyze(*office_pair)
+    predicted = measured.predict(link_rate_bps="20Mbps")
+    report = outline(tables_of(predicted))
+    assert report.title.startswith("A prediction") and "not a measurement" in report.lead[0]
+    assert "20 Mbit/s" in report.lead[0] and "prediction" not in dict(report.cautions)
+    slow = next(line for line in lines(report.happened[0]) if line["Figure"] == "99 % within")
+    for heading, result in {"Measured": measured, "Predicted": predicted}.items():
+        delay_ns = result.aggregates["delay_p99_ns"][0].as_py()
+        assert parse_duration(slow[heading]) == pytest.approx(delay_ns, rel=0.03)
+    assert "not a measurement" in predicted._repr_html_()
+    with_limits = outline(tables_of(predicted), None, read_limits(["loss=50%"]))
+    assert with_limits.title == report.title

@@ -2,11 +2,11 @@
 
 from pcapmp.io.text import printable
 from pcapmp.report.charts.axes import Axis
-from pcapmp.report.charts.drawing import BLUE, GREEN, GREY, ORANGE, WIDE, Figure, Plot
+from pcapmp.report.charts.drawing import BLUE, GREEN, ORANGE, WIDE, Figure, Plot
 from pcapmp.report.room import Room
 from pcapmp.results.path import DEFAULT_EPSILON
 
-_COLOURS = (BLUE, ORANGE, GREEN, GREY)
+_COLOURS = (BLUE, ORANGE, GREEN)
 
 
 def room_figure(room: Room) -> Figure:
@@ -25,5 +25,5 @@ def room_figure(room: Room) -> Figure:
         "evenly. A line ends at the highest rate that fits. For a flow with bursts, ask 'pcapmp admit'."
     )
     if room.full:
-        caption += " No flow fits beside all the measured traffic, so that has no line."
+        caption += " None is admitted beside all the measured traffic, so that has no line."
     return Figure(f"Delay against added rate, {room.where}", caption, plot.chart(*layers, width=WIDE), wide=True)
