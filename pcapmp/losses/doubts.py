@@ -35,7 +35,8 @@ def doubts(found: Findings) -> Iterator[Notice]:
 def _took_their_turn(found: Findings, own: Flags) -> bool:
     """Return whether the lost packets left a gap of their own length among the departures of a busy link.
 
-    A queue that drops a packet sends the next one in its place. So these were lost after the queue, if at all.
+    A queue that drops a packet sends the next one in its place. So these were lost after the queue, if at all. A noisy
+    line loses single packets there, and a capture whose buffer is full loses runs.
     """
     losses, traces = found.losses, found.losses.matched.traces
     first = np.flatnonzero(np.diff(losses.place, prepend=-1))
@@ -49,6 +50,7 @@ def _took_their_turn(found: Findings, own: Flags) -> bool:
     busy = (pace > 0) & (traces.arrival_ns[after] + losses.base_ns < left_ns[before - 1])
     spare_ns = left_ns[after] - left_ns[before] - pace * (traces.size[after] + lost_bytes)
     kept = busy & (np.abs(spare_ns) <= _SLACK * pace * lost_bytes)
+    kept &= np.count_nonzero(own) >= 2 * np.count_nonzero(own[first])
     return bool(np.count_nonzero(kept) >= max(_FEWEST_RUNS, _MOST * np.count_nonzero(busy)))
 
 

@@ -16,6 +16,9 @@ _LEVELS = 1024
 _SURPRISE_BEFORE_ANY = 2.5
 # RED and PIE drop by an average of the queue, which lags behind it. PIE's takes a few tenths of a second to decay.
 _MEMORY_NS = 300_000_000
+_DARK_WAITS = 10  # an empty queue is forgotten sooner: after this many times the wait at which it drops
+_FEWEST_OUTAGES = 3  # one or two may begin at a long queue by chance
+_ONE_LEVEL = 0.8  # a full queue's wait varies by less than a fifth with the packets in it
 
 
 class Queued(NamedTuple):
@@ -58,17 +61,28 @@ def lost_to_a_queue(found: Findings) -> Queued:
 
 
 def lost_in_its_wake(found: Findings) -> Flags:
-    """Return the open losses that came just after active queue management had dropped, while a queue still stood.
+    """Return the losses that came just after active queue management had dropped, when the queue was already shorter.
 
-    A queue that drops only when it is full has no such memory, and its losses all come at much the same wait.
+    While its average is high, RED even drops every packet, which looks like a short outage. A queue that drops only
+    when it is full has no such memory, and its losses all come at much the same wait.
     """
     losses, dropped = found.losses, found.cause == Cause.QUEUE
-    if np.count_nonzero(dropped) > np.count_nonzero(found.open):
-        low_ns, high_ns = np.quantile(losses.longest_wait_ns[dropped], (0.1, 0.9))
-        if 3 * low_ns < 2 * high_ns:
-            since_ns = losses.time_ns - np.maximum.accumulate(np.where(dropped, losses.time_ns, -(1 << 62)))
-            return np.asarray(found.open & (since_ns <= _MEMORY_NS) & (losses.longest_wait_ns > losses.idle_ns))
-    return np.zeros(len(dropped), np.bool_)
+    left = found.open | (found.cause == Cause.OUTAGE)
+    if not 0 < np.count_nonzero(left) < np.count_nonzero(dropped):
+        return np.zeros(len(dropped), np.bool_)
+    low_ns, high_ns = np.quantile(losses.longest_wait_ns[dropped], (0.1, 0.9))
+    since_ns = losses.time_ns - np.maximum.accumulate(np.where(dropped, losses.time_ns, -(1 << 62)))
+    recent = (since_ns <= _MEMORY_NS) & (low_ns < _ONE_LEVEL * high_ns)
+    # Outages count only if all of them began at a long queue, and were over within a few times its wait.
+    dark = found.cause == Cause.OUTAGE
+    if dark.any():
+        short = found.figures[Cause.OUTAGE]["outage_ns"] <= _DARK_WAITS * high_ns
+        dark &= (
+            short and len(np.unique(losses.run[dark])) >= _FEWEST_OUTAGES and (losses.waits_ns[0][dark] >= low_ns).all()
+        )
+    return np.asarray(
+        dark | (found.open & recent & ((losses.longest_wait_ns > losses.idle_ns) | (since_ns <= _DARK_WAITS * high_ns)))
+    )
 
 
 @kernel

@@ -181,8 +181,23 @@ def test_packets_that_took_their_turn_on_the_link_cast_doubt_on_the_capture():
     arrival_ns, size, flow = traffic = bursts(0)
     done_ns = np.cumsum(size * 800)
     departure_ns = done_ns + np.maximum.accumulate(arrival_ns - done_ns + size * 800)
-    causes = explain_losses(matched_of(arrival_ns, departure_ns, chance(traffic, 0.01), size, flow, None))
-    assert [warning.code for warning in causes.warnings] == ["capture_doubt"]
+    for run, codes in (1, []), (5, ["capture_doubt"]):
+        lost = np.repeat(chance(traffic, 0.02), run)[: len(size)]
+        causes = explain_losses(matched_of(arrival_ns, departure_ns, lost, size, flow, None))
+        assert [warning.code for warning in causes.warnings] == codes
+
+
+def test_red_that_drops_everything_while_its_average_is_high_has_no_outage():
+    arrival_ns, size, flow = bursts(0, 6e6, 30, most=70)
+    free_ns, average, departure_ns = 0, 0, []
+    for now_ns, luck in zip(arrival_ns.tolist(), np.random.default_rng(0).random(len(size)), strict=True):
+        average += (max(free_ns - now_ns, 0) / 800 - average) / 32
+        passes = average < 90_000 and luck >= 0.02 * (average - 30_000) / 60_000
+        free_ns = max(free_ns, now_ns) + MS if passes else free_ns
+        departure_ns.append(free_ns * passes)
+    found = explained(arrival_ns, np.array(departure_ns), np.array(departure_ns) == 0, size, flow)
+    assert found["queue"]["lost"] >= 0.99 * departure_ns.count(0)
+    assert "outage" not in found
 
 
 packets = st.lists(
