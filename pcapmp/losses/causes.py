@@ -61,7 +61,7 @@ def _compare(losses: Surroundings) -> Findings:
     found = Findings(losses)
     for find in (find_missed_by_the_capture, find_oversize, find_blocked, find_filtered_acks, find_outages):
         find(found)
-    queued = lost_to_a_queue(found)
+    queued = lost_to_a_queue(found, found.open)
     wait_ns = float(np.median(losses.longest_wait_ns[queued.lost])) if queued.lost.any() else 0
     full = wait_ns > _SHORTEST_QUEUE * losses.packet_ns and _at_one_level(found, queued)
     limit = None if full else lost_to_a_limit(found)
@@ -69,7 +69,7 @@ def _compare(losses: Surroundings) -> Findings:
         found.cause[limit.lost], found.figures[limit.cause] = limit.cause, limit.figures
         if limit.subject is not None:
             found.subjects[limit.cause] = limit.subject
-        queued = lost_to_a_queue(found)
+        queued = lost_to_a_queue(found, found.open)
     found.cause[queued.lost], found.calm_packets = Cause.QUEUE, queued.calm_packets
     found.cause[lost_in_its_wake(found)] = Cause.QUEUE
     return found

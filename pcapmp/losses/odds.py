@@ -12,7 +12,7 @@ Flags = NDArray[np.bool_]
 # Chance alone is this surprising about once in 400 tries (e⁶), which leaves room for the several causes that are tried.
 CONVINCING = 6.0
 # In a long trace, the slightest difference is convincing. A cause must also multiply the share lost by this much.
-_LEAST_CONTRAST = 4
+LEAST_CONTRAST = 4
 
 
 class Split(NamedTuple):
@@ -22,7 +22,7 @@ class Split(NamedTuple):
     surprise: float
 
 
-def best_split(lost: Floats, packets: Floats) -> Split:
+def best_split(lost: Floats, packets: Floats, contrast: float = LEAST_CONTRAST) -> Split:
     """Return the level that best parts the lost packets from the others. Its surprise is 0 if none does.
 
     Both arrays count by level of a measure, such as the wait, and `packets` includes the lost ones. The surprise is the
@@ -31,7 +31,7 @@ def best_split(lost: Floats, packets: Floats) -> Split:
     lost_above, above = np.cumsum(lost[::-1])[::-1], np.cumsum(packets[::-1])[::-1]
     lost_below, below = lost_above[0] - lost_above, above[0] - above
     surprise = _likelihood(lost_above, above) + _likelihood(lost_below, below) - _likelihood(lost_above[:1], above[:1])
-    surprise[lost_above * below <= _LEAST_CONTRAST * lost_below * above] = 0
+    surprise[lost_above * below <= contrast * lost_below * above] = 0
     level = int(surprise.argmax())
     return Split(level, float(surprise[level]))
 
@@ -53,6 +53,10 @@ def surprise_of_each(place: Integers, others: Integers, delivered: int) -> Float
     """
     if not len(others):
         return np.full(len(place), np.log1p(delivered))
+    return np.asarray(np.log1p(np.minimum(distance_to(others, place), delivered / len(others))))
+
+
+def distance_to(others: Integers, place: Integers) -> Integers:
+    """Return how far each place is from the nearest of the `others`, which ascend."""
     after = np.searchsorted(others, place)
-    nearest = np.minimum(*(np.abs(others.take(each, mode="clip") - place) for each in (after - 1, after)))
-    return np.asarray(np.log1p(np.minimum(nearest, delivered / len(others))))
+    return np.asarray(np.minimum(*(np.abs(others.take(each, mode="clip") - place) for each in (after - 1, after))))

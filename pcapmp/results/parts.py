@@ -57,20 +57,31 @@ def _measure(matched: Matched, group: int, rows: NDArray[np.void]) -> None:
     filled = rows["packets"] > 0
     sample = edges[:-1][filled, None] + (rows["packets"][filled, None] * _POSITIONS).astype(np.intp)
     delays_ns = departure_ns[sample] - arrival_ns[sample]
-    following = _next_of_flow(traces.flow[seen], sample)
-    changes_ns = np.where(following > sample, np.abs(departure_ns[following] - arrival_ns[following] - delays_ns), -1)
-    changes_ns.sort(axis=1)
+    # A part with few packets is sampled many times over, and needs only some of those samples.
+    stride = min(max(_SAMPLE_PACKETS // int(rows["packets"].max()), 1), PARTS)
     rows["ipdv_p99_ns"] = -1
-    rows["ipdv_p99_ns"][filled] = changes_ns[np.arange(len(sample)), -1 - (following > sample).sum(axis=1) // 100]
+    rows["ipdv_p99_ns"][filled] = _ipdv_p99_ns(arrival_ns, departure_ns, traces.flow[seen], sample[:, ::stride])
     delays_ns.sort(axis=1)
     for name, rank in _RANKS.items():
         rows[name][filled] = delays_ns[:, rank]
 
 
+def _ipdv_p99_ns(
+    arrival_ns: NDArray[np.int64], departure_ns: NDArray[np.int64], flow: NDArray[np.int32], sample: NDArray[np.intp]
+) -> NDArray[np.int64]:
+    """Return each part's 99th percentile of the change in delay to a flow's next packet, or -1 if none has one."""
+    following = _next_of_flow(flow, sample)
+    changes_ns = departure_ns[following] - arrival_ns[following] - departure_ns[sample] + arrival_ns[sample]
+    changes_ns = np.sort(np.where(following > sample, np.abs(changes_ns), -1), axis=1)
+    return np.asarray(changes_ns[np.arange(len(sample)), -1 - (following > sample).sum(axis=1) // 100])
+
+
 def _next_of_flow(flow: NDArray[np.int32], sample: NDArray[np.intp]) -> NDArray[np.intp]:
     """Return the position of the next packet of each sampled packet's flow, or its own if none follows soon."""
-    following = np.minimum(sample + 1, len(flow) - 1)
+    following: NDArray[np.intp] = np.minimum(sample + 1, len(flow) - 1)
     missing = np.flatnonzero(flow[following] != flow[sample])
+    if not len(missing):
+        return following
     own = sample.flat[missing]
     ahead = np.minimum(own[:, None] + np.arange(2, _LOOK_AHEAD), len(flow) - 1)
     same = flow[ahead] == flow[own, None]

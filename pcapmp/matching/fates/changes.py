@@ -10,11 +10,9 @@ from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, opaque, tak
 from pcapmp.matching.pairing.ledger import Ledger
 from pcapmp.matching.traces import Marks
 
-_CLASS_FIELDS = ("dscp", "vlan", "pcp")  # these part flows but not conversations
-
 
 class Changes(NamedTuple):
-    """Kinds of pair whose headers differ at the two points. Each array but those of `marks` has an entry for each."""
+    """Kinds of pair whose headers may differ at the two points. Each array, `marks` aside, has an entry for each."""
 
     flow: NDArray[np.int64]  # the number that those pairs carry
     packets: NDArray[np.int64]
@@ -28,19 +26,9 @@ class Changes(NamedTuple):
 def changes(ledger: Ledger, flows: tuple[Records, Records], reverse_flow: Mask, correction: Correction) -> Changes:
     """Return the pairs whose headers changed. `flows` has each capture's table of flows."""
     conversations, table = ledger.conversations, ledger.conversations.table
-    headers = ledger.headers.headers(table)
-    differs = headers.ingress_ecn != headers.egress_ecn
-    for name in _CLASS_FIELDS:
-        before, after = (np.ascontiguousarray(each[name]) for each in flows)
-        if min(before.min(), after.min()) < max(before.max(), after.max()):
-            differs |= before[headers.ingress_flow >> 1] != after[headers.egress_flow >> 1]
-    rewritten = table["translated"] | table["renumbered"]
-    if rewritten.any():
-        differs |= rewritten[conversations.of_flows(headers.ingress_flow)]
-    if conversations.any_shifted:
-        differs |= conversations.is_shifted(headers.ingress_flow)
-    flow, egress_flow, ingress_ecn, egress_ecn, packets = (column[differs] for column in headers)
-
+    flow, egress_flow, ingress_ecn, egress_ecn, packets = ledger.headers.changed(
+        table, flows, conversations.any_shifted
+    )
     reverse = reverse_flow[flow]
     entered, left = take(flows[INGRESS], flow >> 1), take(flows[EGRESS], egress_flow >> 1)
     opaque(entered)[reverse], opaque(left)[reverse] = opaque(left)[reverse], opaque(entered)[reverse]
