@@ -59,7 +59,17 @@ def lost_to_a_queue(found: Findings, candidates: Flags) -> Queued:
         if surprise < needed:
             break
         left, packets, total = left & (highest < level), packets[:level], total + surprise
+    # Early drops thin out towards short queues, until they are too few to be convincing. They still are the queue's.
+    if total and _drops_early(losses.longest_wait_ns[candidates & ~left]):
+        packets = packets[: len(packets) // 2 + 1]  # down to a quarter of the wait
+        left = left & (highest < len(packets))
     return Queued(candidates & ~left, total, int(packets.sum()))
+
+
+def _drops_early(waits_ns: Integers) -> bool:
+    """Return whether a queue dropped at waits that differ more than those of a full buffer do."""
+    low_ns, high_ns = np.quantile(waits_ns, (0.1, 0.9))
+    return bool(low_ns < _ONE_LEVEL * high_ns)
 
 
 def lost_in_its_wake(found: Findings) -> Flags:
@@ -71,13 +81,13 @@ def lost_in_its_wake(found: Findings) -> Flags:
     losses, dropped = found.losses, found.cause == Cause.QUEUE
     if not dropped.any() or dropped.all():
         return np.zeros(len(dropped), np.bool_)
-    low_ns, high_ns = np.quantile(losses.longest_wait_ns[dropped], (0.1, 0.9))
+    waits_ns = losses.longest_wait_ns[dropped]
     wake = _gathered_near(found, found.open, dropped)
     if len(np.unique(losses.run[dark := found.cause == Cause.OUTAGE])) >= _FEWEST_OUTAGES:
-        short = found.figures[Cause.OUTAGE]["outage_ns"] <= _DARK_WAITS * high_ns
+        short = found.figures[Cause.OUTAGE]["outage_ns"] <= _DARK_WAITS * np.median(waits_ns)
         wake |= short and lost_to_a_queue(found, dark).lost
     # A handful of losses proves nothing by itself. But if the queue drops at many levels, it is known to drop early.
-    if low_ns < _ONE_LEVEL * high_ns and np.count_nonzero(found.open) < np.count_nonzero(dropped):
+    if _drops_early(waits_ns) and np.count_nonzero(found.open) < np.count_nonzero(dropped):
         since_ns = losses.time_ns - np.maximum.accumulate(np.where(dropped, losses.time_ns, -(1 << 62)))
         wake |= found.open & (since_ns <= _MEMORY_NS) & (losses.longest_wait_ns > losses.idle_ns)
     return wake

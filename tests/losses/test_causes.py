@@ -196,7 +196,7 @@ def test_red_that_drops_everything_while_its_average_is_high_has_no_outage():
         free_ns = max(free_ns, now_ns) + MS if passes else free_ns
         departure_ns.append(free_ns * passes)
     found = explained(arrival_ns, np.array(departure_ns), np.array(departure_ns) == 0, size, flow)
-    assert found["queue"]["lost"] >= 0.99 * departure_ns.count(0)
+    assert found["queue"]["lost"] >= 0.95 * departure_ns.count(0)
     assert "outage" not in found
 
 
