@@ -23,7 +23,7 @@ class Aggregates:
     examples: NDArray[np.int64]  # one flow of each aggregate
 
     def table(self, numbers: NDArray[np.int64]) -> pa.Table:
-        """The label and the keys of each of these aggregates."""
+        """Return the label and the keys of each of these aggregates."""
         keys = {name: column.take(self.examples[numbers]) for name, column in self.keys.items()}
         parts = [[f"{name}={_text(value)}" for value in column.to_pylist()] for name, column in keys.items()]
         labels = [",".join(row) for row in zip(*parts, strict=True)] if parts else ["all"] * len(numbers)
@@ -31,7 +31,7 @@ class Aggregates:
 
 
 def aggregate(flow_count: int, columns: Columns, by: Sequence[str], where: str | None) -> Aggregates:
-    """Groups the flows by the keys in `by`, and leaves out those that fail `where`."""
+    """Group the flows by the keys in `by`, and leave out those that fail `where`."""
     keys = columns(by) if by else {}
     of_flow, examples = number_rows(flow_count, keys)
     if where is not None:
@@ -40,7 +40,7 @@ def aggregate(flow_count: int, columns: Columns, by: Sequence[str], where: str |
 
 
 def number_rows(count: int, columns: dict[str, pa.Array]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Gives equal rows the same number, in sorted order. Also gives one row for each number."""
+    """Return a number for each row, which equal rows share and which ascends with them, and a row for each number."""
     numbers, examples = np.zeros(count, np.int64), np.zeros(min(count, 1), np.int64)
     for name, column in columns.items():
         import pyarrow.compute as pc
@@ -57,7 +57,7 @@ def number_rows(count: int, columns: dict[str, pa.Array]) -> tuple[NDArray[np.in
 
 
 def plain(column: Any) -> pa.Array:
-    """The column as one Arrow array, in a type that all of Arrow's compute functions support."""
+    """Return the column as one Arrow array, in a type that all of Arrow's compute functions support."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
@@ -68,7 +68,7 @@ def plain(column: Any) -> pa.Array:
 
 
 def _text(value: object) -> str:
-    """A key's value in a label. Text that could be taken for another label is quoted."""
+    """Return a key's value in a label. Text that could be taken for another label is quoted."""
     if value is None:
         return "none"
     if isinstance(value, str) and (value == "none" or any(mark in value for mark in ',"')):

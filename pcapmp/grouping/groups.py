@@ -34,7 +34,7 @@ class Grouped(NamedTuple):
 def group(
     packets: Packets, aggregates: Aggregates, options: MatchOptions, span_ns: tuple[int, int], workspace: Workspace
 ) -> Grouped:
-    """Sorts the packets into groups: one for each aggregate and direction. It reuses the memory of `packets`.
+    """Sort the packets into groups: one for each aggregate and direction. It reuses the memory of `packets`.
 
     `span_ns` is the first and the last timestamp of the ingress capture, to which --start and --end may refer.
     """
@@ -82,7 +82,7 @@ def _chunks(rows: Rows) -> list[Rows]:
 
 
 def _keep_period(packets: Packets, options: MatchOptions, span_ns: tuple[int, int]) -> int:
-    """Takes the packets that arrived outside --start and --end out of their flows, and counts them."""
+    """Take the packets that arrived outside --start and --end out of their flows, and return how many."""
     if options.start is None and options.end is None:
         return 0
     start_ns, end_ns = period_ns(options.start, options.end, span_ns)
@@ -97,7 +97,7 @@ def _keep_period(packets: Packets, options: MatchOptions, span_ns: tuple[int, in
 def _number_groups(
     aggregates: Aggregates, reverse: NDArray[np.bool_], kept: NDArray[np.bool_]
 ) -> tuple[pa.Table, NDArray[np.bool_], NDArray[np.int32]]:
-    """The groups of the kept flows, by aggregate and with forward first; which are reverse; each flow's group."""
+    """Return the kept flows' groups (by aggregate, forward first), which of them are reverse, and each flow's group."""
     codes, kept_groups = np.unique(aggregates.of_flow[kept] * 2 + reverse[kept], return_inverse=True)
     aggregate, is_reverse = np.divmod(codes, 2)
     if (count := len(np.unique(aggregate))) > MOST_AGGREGATES:
@@ -112,7 +112,7 @@ def _number_groups(
 
 @kernel
 def add_up(pairs: Rows, strays: Rows, totals: NDArray[np.void]) -> None:
-    """Fills each flow's FLOW_TOTALS, which start at zero. Sorting into groups needs the counts in any case."""
+    """Fill each flow's FLOW_TOTALS, which start at zero. Sorting into groups needs the counts in any case."""
     for row in range(len(pairs.time_ns)):
         prefetch(totals, pairs.flow[min(row + AHEAD, len(pairs.flow) - 1)])
         if pairs.flow[row] != NO_FLOW:

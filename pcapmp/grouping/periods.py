@@ -25,7 +25,7 @@ _FORMS = "a date and time (2023-11-15T10:03:00Z), a time of day (10:03), or a ti
 
 
 def checked_period(start: Moment | None, end: Moment | None) -> tuple[str | None, str | None]:
-    """Both options as the text that a result stores. A date gets its zone, so that it means the same everywhere."""
+    """Return --start and --end as a result stores them. A date gets its zone, to mean the same everywhere."""
     first = None if start is None else _checked("--start", start)
     last = None if end is None else _checked("--end", end)
     if (
@@ -39,7 +39,7 @@ def checked_period(start: Moment | None, end: Moment | None) -> tuple[str | None
 
 
 def period_ns(start: str | None, end: str | None, span_ns: tuple[int, int]) -> tuple[int, int]:
-    """The first instant that counts, and the first that does not, in a capture that runs over `span_ns`."""
+    """Return the first instant that counts, and the first that does not, in a capture that runs over `span_ns`."""
     first_ns, last_ns = span_ns
     start_ns = -_LATEST_NS if start is None else _instant_ns(start, first_ns, span_ns)
     end_ns = _LATEST_NS if end is None else _instant_ns(end, first_ns, (max(first_ns, start_ns), last_ns))
@@ -49,7 +49,7 @@ def period_ns(start: str | None, end: str | None, span_ns: tuple[int, int]) -> t
 
 
 def nothing_in(start: str | None, end: str | None, span_ns: tuple[int, int]) -> InputError:
-    """The error for a period without packets. The usual cause is another time zone, so it names the zone."""
+    """Return the error for a period without packets. The usual cause is another time zone, so it names the zone."""
     asked = " and ".join(words for words in (start and f"from --start {start}", end and f"before --end {end}") if words)
     first, last = (clock_time(time_ns, zone=True) for time_ns in span_ns)
     return InputError(f"no packet arrived {asked}: the packets run from {first} to {last}")
@@ -89,7 +89,7 @@ def _iso(time_ns: int) -> str:
 
 
 def _dated_ns(text: str) -> int:
-    """An ISO 8601 date and time. Without a zone it is local time, as tcpdump prints it."""
+    """Return the instant of an ISO 8601 date and time. Without a zone it is local time, as tcpdump prints it."""
     fraction = _FRACTION.search(text)
     whole = datetime.datetime.fromisoformat(_FRACTION.sub("", text))
     return round(whole.timestamp()) * _SECOND_NS + (int(fraction[1].ljust(9, "0")) if fraction else 0)

@@ -14,7 +14,7 @@ ENTRY_POINT_GROUP = "pcapmp.keys"
 def custom_keys(
     names: Sequence[str], given: Mapping[str, KeyFunction], flows: Callable[[], pa.Table], built_in: Sequence[str]
 ) -> dict[str, pa.Array]:
-    """Calls the function of each of these keys on the table of flows."""
+    """Call the function of each of these keys on the table of flows."""
     if not names:
         return {}
     functions = {name: key_function(name, given, built_in) for name in names}
@@ -23,7 +23,7 @@ def custom_keys(
 
 
 def key_function(name: str, given: Mapping[str, KeyFunction], built_in: Sequence[str]) -> KeyFunction:
-    """Finds a key's function. Only the plugin that is asked for is imported, so a broken one harms no other run."""
+    """Find a key's function. Only the plugin that is asked for is imported, so a broken one harms no other run."""
     if name in given:
         return given[name]
     from importlib.metadata import entry_points

@@ -29,7 +29,7 @@ _FIELD_VALUES = 256  # DSCP and the protocol's number each fit in a byte
 
 
 def match_table(table: Any, options: MatchOptions, workspace: Workspace) -> Matched:
-    """Checks and groups an Arrow, Polars or pandas table of `arrival_ns`, `departure_ns` and `size`.
+    """Check and group an Arrow, Polars or pandas table of `arrival_ns`, `departure_ns` and `size`.
 
     A null departure is a loss. Sizes count as they are. A `direction` column, if any, holds forward or reverse.
     """
@@ -105,7 +105,7 @@ def _as_arrow(table: Any) -> pa.Table:
 
 
 def _integers(table: pa.Table, name: str) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """A column's values, and where they are missing."""
+    """Return a column's values, and where they are missing."""
     column = plain(table[name])
     kind = column.type
     missing = column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
@@ -146,7 +146,7 @@ def _reverse(table: pa.Table) -> NDArray[np.bool_]:
 
 
 def _header_field(table: pa.Table, name: str) -> NDArray[np.int32]:
-    """The table's `dscp` or `proto`. It is 0 where the column is absent, or holds no number that fits the field."""
+    """Return the table's `dscp` or `proto`: 0 where the column is absent, or holds no number that fits the field."""
     if name not in table.column_names or not pa.types.is_integer((column := plain(table[name])).type):
         return np.zeros(len(table), np.int32)
     values = column.fill_null(0).to_numpy().astype(np.int64)
@@ -166,7 +166,7 @@ def _rows(columns: Sequence[NDArray[np.int64]], chosen: NDArray[np.bool_], works
 
 
 def _resolution_ns(pairs: Rows) -> int:
-    """The step of the table's timestamps: 1 µs if all are whole microseconds, and else 1 ns.
+    """Return the step of the table's timestamps: 1 µs if all are whole microseconds, and else 1 ns.
 
     No coarser step is inferred, because such times are more likely a simulation's round numbers than a coarse clock.
     """

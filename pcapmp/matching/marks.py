@@ -20,18 +20,18 @@ class Mark(NamedTuple):
 
 
 def length_term(packets: Records) -> Keys:
-    """What each packet's length adds to its digest."""
+    """Return what each packet's length adds to its digest."""
     return np.asarray(packets["payload_bytes"] * np.uint64(LENGTH_WEIGHT))
 
 
 def numbers_term(packets: Records) -> Keys:
-    """What TCP's sequence and acknowledgement numbers add to each digest."""
+    """Return what TCP's sequence and acknowledgement numbers add to each digest."""
     sequence = packets["sequence"] * np.uint64(SEQUENCE_WEIGHT)
     return np.asarray((sequence + packets["acknowledgement"] * np.uint64(ACKNOWLEDGEMENT_WEIGHT)) * is_tcp(packets))
 
 
 def payload_digests(packets: Records) -> Keys:
-    """A hash of the protocol, TCP's flags, and as much of the payload's start as the captures keep."""
+    """Return a hash of the protocol, TCP's flags, and as much of the payload's start as the captures keep."""
     return np.asarray(packets["digest"] - length_term(packets) - numbers_term(packets))
 
 

@@ -105,7 +105,7 @@ def account(
 def _pair(
     points: tuple[Point, Point], options: MatchOptions, workspace: Workspace, frames: bool, warnings: list[Notice]
 ) -> tuple[Ledger, Coverage, bool]:
-    """One pass over both points. The last value says whether packets were given up early. It adds to `warnings`."""
+    """Pair both points' packets, adding to `warnings`. The last value returned says if some were given up early."""
     workspace.progress("Matching", 0, None)
     heads = read_heads(points)
     if narrowed := [notice for side in (INGRESS, EGRESS) if (notice := narrow(points[side], heads[side], side))]:

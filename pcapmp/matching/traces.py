@@ -52,7 +52,7 @@ class Traces:
     reverse: NDArray[np.bool_] | None = None  # for each group; None if all go forward
 
     def directions(self) -> NDArray[np.uint8]:
-        """For each group, 0 if it goes forward and 1 if in reverse."""
+        """Return, for each group, 0 if it goes forward and 1 if in reverse."""
         return np.zeros(len(self.bounds) - 1, np.uint8) if self.reverse is None else self.reverse.view(np.uint8)
 
 
@@ -74,16 +74,16 @@ class FlowNames(Protocol):
     """What is worked out about flows only on demand, because a trace may have millions of them."""
 
     def connections(self) -> NDArray[np.int32]:
-        """See `Flows.connection`."""
+        """Return a number for each flow that both directions of one 5-tuple share."""
 
     def keys(self, flows: NDArray[np.intp]) -> dict[str, pa.Array]:
-        """The addresses, protocol and ports of these flows. A table of packets has none."""
+        """Return the addresses, protocol and ports of these flows. A table of packets has none."""
 
     def traits(self, flows: NDArray[np.integer]) -> Iterator[NDArray[np.uint64]]:
         """Yield a hash of these flows for each thing that a firewall's rule commonly names, such as the service."""
 
     def labels(self, flows: NDArray[np.intp]) -> list[str]:
-        """These flows as people write them."""
+        """Return these flows as people write them."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Flows:
         return self.names.connections()
 
     def label(self, flow: int) -> str:
-        """Such as `udp 192.0.2.10:30010 → 198.51.100.2:5004`."""
+        """Return a flow as people write it, such as `udp 192.0.2.10:30010 → 198.51.100.2:5004`."""
         return self.names.labels(np.array([flow], np.intp))[0]
 
 

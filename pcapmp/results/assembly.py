@@ -16,7 +16,7 @@ from pcapmp.results.tables import ResultTables
 
 
 def assemble(matched: Matched, estimates: Estimates, provenance: Provenance) -> ResultTables:
-    """The result's tables, without packets."""
+    """Return the result's tables, without packets."""
     aggregates = _aggregates(matched, estimates.rows)
     segments = estimates.segments
     kinds = pa.DictionaryArray.from_arrays(segments["kind"].combine_chunks().cast(pa.int32()), pa.array(KINDS))
@@ -63,7 +63,7 @@ def _aggregates(matched: Matched, rows: pa.Table) -> pa.Table:
 
 
 def _labelled(table: pa.Table, aggregates: pa.Table) -> pa.Table:
-    """The table with the columns that identify a row in place of its number, if it has any."""
+    """Return the table with the columns that identify a row in place of its number, if it has any."""
     if "row" not in table.column_names:
         return table
     row = table["row"].combine_chunks()

@@ -19,7 +19,7 @@ _FATES = ("matched", "lost", "outside")
 def packet_batches(
     matched: Matched, arrived_bytes: NDArray[np.int64], departed_bytes: NDArray[np.int64]
 ) -> Iterator[pa.RecordBatch]:
-    """Batches in order of aggregate, then of arrival. The two arrays are aligned with the matched packets."""
+    """Yield the rows of packets.parquet, by aggregate and then by arrival. The arrays are of the matched packets."""
     traces, unmatched = matched.traces, matched.unmatched
     for group, labels in enumerate(matched.groups.select(["aggregate", "direction"]).to_pylist()):
         start, stop = traces.bounds[group : group + 2]
@@ -61,7 +61,7 @@ def _merged(places: NDArray[np.intp], of_matched: NDArray[Any], of_missing: Arra
 
 
 def _stretches(one_ns: NDArray[np.int64], other_ns: NDArray[np.int64]) -> Iterator[tuple[slice, slice]]:
-    """Cuts two sorted arrays at the same instants, into pieces of bounded length."""
+    """Cut two sorted arrays at the same instants, into pieces of bounded length."""
     cuts_ns = np.union1d(one_ns[_BATCH_ROWS::_BATCH_ROWS], other_ns[_BATCH_ROWS::_BATCH_ROWS])
     ones, others = ([0, *np.searchsorted(times, cuts_ns).tolist(), len(times)] for times in (one_ns, other_ns))
     for one, other in zip(itertools.pairwise(ones), itertools.pairwise(others), strict=True):

@@ -61,7 +61,7 @@ REQUIRED_PACKETS = pa.schema(list(PACKETS)[: PACKETS.get_field_index("fate")])  
 
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The table with the schema's columns first, cast and null where missing, then its other columns."""
+    """Return the table with the schema's columns first, cast and null where missing, then its other columns."""
     columns = {
         field.name: table[field.name].cast(field.type)
         if field.name in table.column_names

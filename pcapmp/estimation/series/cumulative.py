@@ -27,7 +27,7 @@ class Cumulative(NamedTuple):
 
 
 def cumulate(traces: Traces, workspace: Workspace) -> Cumulative:
-    """A and D. If no packet overtakes another, both step through the same totals, so they share one array."""
+    """Return A and D of all groups. If no packet overtakes another, they share one array of totals."""
     count = len(traces.size)
     arrived = workspace.array(count + 1, np.int64)
     if _accumulate(traces.bounds, traces.departure_ns, traces.size, arrived):
@@ -44,7 +44,7 @@ def cumulate(traces: Traces, workspace: Workspace) -> Cumulative:
 
 
 def cumulative_at_packets(traces: Traces, workspace: Workspace) -> tuple[Integers, Integers]:
-    """For each packet, the bytes of its group that had arrived by its arrival, and departed by its departure."""
+    """Return the bytes of each packet's group that had arrived by its arrival, and departed by its departure."""
     curves = cumulate(traces, workspace)
     arrived, departed = (workspace.array(len(traces.size), np.int64) for _ in range(2))
     _evaluate(traces.bounds, curves.arrival_ns, curves.arrived, traces.arrival_ns, arrived)
@@ -54,7 +54,7 @@ def cumulative_at_packets(traces: Traces, workspace: Workspace) -> tuple[Integer
 
 @kernel
 def _accumulate(bounds: Integers, departure_ns: Integers, size: NDArray[np.int32], arrived: Integers) -> bool:
-    """Fills `arrived`, and says whether every group departs in order."""
+    """Fill `arrived`, and return whether every group departs in order."""
     total, in_order = 0, True
     arrived[0] = 0
     for group in range(len(bounds) - 1):
@@ -71,7 +71,7 @@ def _accumulate(bounds: Integers, departure_ns: Integers, size: NDArray[np.int32
 def _insertion_sort(
     bounds: Integers, time_ns: Integers, size: NDArray[np.int32], sorted_ns: Integers, sizes: Integers, given_up: Flags
 ) -> None:
-    """Sorts each group's times, and its sizes with them. Sets `given_up` for a group that is too far out of order."""
+    """Sort each group's times, and its sizes with them. Set `given_up` for a group that is too far out of order."""
     for group in range(len(bounds) - 1):
         start, stop = bounds[group], bounds[group + 1]
         moves = _MOVES_PER_PACKET * (stop - start) + _SPARE_MOVES
@@ -88,7 +88,7 @@ def _insertion_sort(
 
 
 def _merge_sort(traces: Traces, group: int, sorted_ns: Integers, sizes: Integers) -> None:
-    """Sorts a piece at a time, with the packets of earlier pieces that were still in flight when it began."""
+    """Sort a group's departures piece by piece, each with the earlier packets that were in flight when it began."""
     first, last = traces.bounds[group : group + 2]
     for start in range(first, last, _SORTED_AT_ONCE):
         stop = min(start + _SORTED_AT_ONCE, last)
@@ -100,7 +100,7 @@ def _merge_sort(traces: Traces, group: int, sorted_ns: Integers, sizes: Integers
 
 @kernel
 def _evaluate(bounds: Integers, steps_ns: Integers, totals: Integers, instants_ns: Integers, values: Integers) -> None:
-    """Reads a cumulative function at each instant. Most instants are the step at the same position: no search then."""
+    """Read a cumulative function at each instant. Most are the step at the same position, and need no search."""
     for group in range(len(bounds) - 1):
         start, stop = bounds[group], bounds[group + 1]
         for j in range(start, stop):

@@ -19,7 +19,7 @@ _MOST_FLOAT_ERROR_BYTES = 1e-3
 
 
 def envelope(served: Served, rows: Rows, mean_bps: Floats, guaranteed_bps: Floats) -> Segments:
-    """The envelope of each row's own arrivals, without any backlog of earlier windows. It ends at the mean rate."""
+    """Return the envelope of each row's own arrivals, without earlier windows' backlog. It ends at the mean rate."""
     own = rows.copy()
     own["origin_ns"] = served.curves.arrival_ns[rows["start"]]
     rates_bps = np.hstack([mean_bps[:, None] * _TIMES_THE_MEAN, guaranteed_bps[:, None] * _SHARES_OF_THE_GUARANTEE])
@@ -41,7 +41,7 @@ def envelope(served: Served, rows: Rows, mean_bps: Floats, guaranteed_bps: Float
 
 
 def group_envelopes(served: Served, windows: Rows, guaranteed_bps: Floats) -> pa.Table:
-    """The envelope of each group's whole trace, under its first row: a burst may straddle the edge of a window.
+    """Return the envelope of each group's whole trace, under its first row: a burst may straddle the edge of a window.
 
     `guaranteed_bps` is NaN for a window without curves. A group that has only such windows is left out.
     """

@@ -40,7 +40,7 @@ class Grid(NamedTuple):
 
 
 def grid_of(traces: Traces, unmatched: Unmatched, curves: Cumulative) -> Grid:
-    """A step lasts 1, 2 or 5 times a power of ten, and begins at a multiple of that, so that its times are round."""
+    """Return steps that cover the trace. Each lasts 1, 2 or 5 times a power of ten, and begins at a round time."""
     filled = np.flatnonzero(np.diff(traces.bounds))
     lost_ns = unmatched.time_ns[unmatched.fate == LOST]
     firsts_ns, lasts_ns = traces.arrival_ns[traces.bounds[filled]], curves.departure_ns[traces.bounds[filled + 1] - 1]
@@ -56,7 +56,7 @@ def grid_of(traces: Traces, unmatched: Unmatched, curves: Cumulative) -> Grid:
 
 
 def overview_table(grid: Grid, parts: Sequence[Steps]) -> pa.Table:
-    """Adds up the steps that the batches of rows filled. A direction in which no packet entered has no lines."""
+    """Add up the steps that the batches of rows filled. A direction in which no packet entered has no lines."""
     steps = np.stack(parts)
     columns = {name: steps[name].sum(axis=0).ravel() for name in _SUMS}
     idle = columns["packets"] == 0

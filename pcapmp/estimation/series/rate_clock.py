@@ -32,7 +32,7 @@ class Served(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Nanoseconds, for each row and rate."""
+    """What the rate clocks read, in nanoseconds, for each row and rate."""
 
     latest_ns: Floats  # T(R) = max (d_j − f_j)
     earliest_ns: Floats  # min (d_j − f_j)
@@ -40,7 +40,7 @@ class Readings(NamedTuple):
 
 
 def read_clocks(served: Served, rows: Rows, rates_bps: Floats, stall_ns: Integers | None = None) -> Readings:
-    """Runs `RATES` clocks over each row, none of them before the row's origin.
+    """Run `RATES` clocks over each row, none of them before the row's origin.
 
     With `stall_ns`, the ideal servers pause too wherever the path stalled for longer than that. The readings then
     show how the path served between its stalls.
@@ -55,7 +55,7 @@ def read_clocks(served: Served, rows: Rows, rates_bps: Floats, stall_ns: Integer
 
 @subroutine
 def is_stall(departure_gap_ns: int, arrival_gap_ns: int, threshold_ns: int) -> bool:
-    """Whether the gap before a waiting packet's departure is over the threshold, and too long for hidden traffic."""
+    """Return whether the gap before a waiting packet left is over the threshold, and too long for hidden traffic."""
     return departure_gap_ns > threshold_ns and departure_gap_ns >= _STALL_SHARE * arrival_gap_ns
 
 

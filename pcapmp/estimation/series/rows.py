@@ -33,7 +33,7 @@ Rows = NDArray[np.void]
 
 
 def split_rows(traces: Traces, unmatched: Unmatched, curves: Cumulative, window_ns: int | None) -> Rows:
-    """One row per group, or per group and window with any packet. Windows count from the first packet of all."""
+    """Return a row for each group, or for each of its windows with a packet. Windows count from the first packet."""
     if window_ns is None:
         rows = np.zeros(len(traces.bounds) - 1, ROW)
         rows["group"] = np.arange(len(rows))
@@ -51,7 +51,7 @@ def split_rows(traces: Traces, unmatched: Unmatched, curves: Cumulative, window_
 
 
 def batches(rows: Rows) -> list[slice]:
-    """Runs of rows that are worth one task each. A row of `BATCH_PACKETS` or more is alone in its run."""
+    """Return runs of rows that are worth one task each. A row of `BATCH_PACKETS` or more is alone in its run."""
     large = np.flatnonzero(rows["stop"] - rows["start"] >= BATCH_PACKETS)
     full = np.flatnonzero(np.diff(rows["stop"] // BATCH_PACKETS)) + 1
     cuts = np.unique(np.concatenate([np.arange(0, len(rows), _BATCH_ROWS), full, large, large + 1, [len(rows)]]))
@@ -59,7 +59,7 @@ def batches(rows: Rows) -> list[slice]:
 
 
 def whole_groups(rows: Rows, curves: Cumulative) -> Rows:
-    """Each row widened to all the matched packets of its group, which has some."""
+    """Return each row widened to all the matched packets of its group, which has some."""
     whole = rows.copy()
     whole["start"], whole["stop"] = rows["group_start"], rows["group_stop"]
     whole["origin_ns"] = curves.arrival_ns[whole["start"]]
@@ -82,7 +82,7 @@ def _windows(traces: Traces, unmatched: Unmatched, window_ns: int) -> Rows:
 def _cut(
     matched: tuple[Integers, Integers], others: tuple[Integers, Integers], first_ns: int, window_ns: int, rows: Rows
 ) -> int:
-    """Writes a row for each window in which a group has a packet, until `rows` is full. Returns how many."""
+    """Write a row for each window in which a group has a packet, until `rows` is full, and return how many."""
     (bounds, arrival_ns), (other_bounds, other_ns) = matched, others
     count = 0
     for group in range(len(bounds) - 1):
@@ -101,7 +101,7 @@ def _cut(
 
 @kernel
 def _look_across_rows(arrival_ns: Integers, departure_ns: Integers, rows: Rows, smallest_ns: Integers) -> None:
-    """Finds each group's smallest delay and each row's `latest_ns`."""
+    """Find each group's smallest delay and each row's `latest_ns`."""
     latest_ns = -LARGEST
     for r in range(len(rows)):
         row = rows[r]
@@ -116,7 +116,7 @@ def _look_across_rows(arrival_ns: Integers, departure_ns: Integers, rows: Rows, 
 
 
 def _set_origins(rows: Rows, curves: Cumulative) -> None:
-    """Sets the time from which each row's service is counted. That is usually its first arrival.
+    """Set the time from which each row's service is counted. That is usually its first arrival.
 
     A window may begin while packets of the one before still queue. Waiting behind them is not latency of the path, so
     the origin is then the time at which the last of them was served.

@@ -31,7 +31,7 @@ Bins = NDArray[np.void]
 
 
 def bins_per_row(row_count: int) -> int:
-    """Fewer where there are many rows, so that the table stays small."""
+    """Return how many bins each row's timeline may have: fewer among many rows, so that the table stays small."""
     return min(max(_BINS_IN_ALL // max(row_count, 1), 1), _MOST_BINS_PER_ROW)
 
 
@@ -43,7 +43,7 @@ def timeline(
     most_bins: int,
     overview: tuple[Grid, NDArray[np.uint8]],
 ) -> tuple[pa.Table, Integers, Steps]:
-    """The bins of all the rows, each row's largest backlog, and the rows' part of the overview.
+    """Return the bins of all the rows, each row's largest backlog, and the rows' part of the overview.
 
     `overview` is its grid, and each group's direction.
     """
@@ -59,7 +59,7 @@ def timeline(
 
 
 def _empty_bins(unmatched: Unmatched, curves: Cumulative, rows: Rows, most_bins: int) -> Bins:
-    """Equal bins from a row's first packet to its last departure, and no more bins than the row has packets.
+    """Return equal bins from a row's first packet to its last departure, and no more bins than the row has packets.
 
     They end sooner if the group's next window has a packet by then, so that the bins of two windows never overlap.
     """
@@ -104,7 +104,7 @@ def _fill(
     bins: Bins,
     overview: tuple[Grid, NDArray[np.uint8], Steps],
 ) -> None:
-    """Fills the bins, and adds the same packets to the overview's steps, in one pass.
+    """Fill the bins, and add the same packets to the overview's steps, in one pass.
 
     `j` walks the arrivals, `gone` the departures and `k` the unmatched packets. The arrivals are taken in parts that
     lie within one bin and one step, so the overview costs nothing for each packet.
@@ -162,7 +162,7 @@ def _fill(
 
 @subroutine
 def _step_number(since_ns: int, step_ns: int) -> int:
-    """since_ns // step_ns, for a small quotient. Many processors divide floats several times as fast as integers.
+    """Return since_ns // step_ns for a small quotient. Many processors divide floats far faster than integers.
 
     That matters where a row has a packet or two in each step: the timeline of 10,000 flows takes 40 % less time.
     """

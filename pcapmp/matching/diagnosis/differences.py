@@ -25,7 +25,7 @@ _FLOW_FIELDS = {
 
 
 def differences(ledger: Ledger, listing: Listing, *, in_time: bool = True) -> list[str]:
-    """A phrase for each finding about the ledger's examples. There is none unless both captures have some.
+    """Return a phrase for each finding about the ledger's examples. There is none unless both captures have some.
 
     With `in_time`, it is also a finding that packets differ in nothing but their time.
     """
@@ -57,7 +57,7 @@ def _with_equal_payloads(ingress: Records, egress: Records, listing: Listing, in
 
 
 def _in_one_conversation(ingress: Records, egress: Records, ledger: Ledger, listing: Listing) -> list[str]:
-    """Without a payload to go by, compares the values that the largest conversation has in each capture."""
+    """Without a payload to go by, compare the values that the largest conversation has in each capture."""
     table = ledger.conversations.table
     conversation = [ledger.conversations.of_flows(each["flow"]) for each in (ingress, egress)]
     counts = np.minimum(*(np.bincount(each, minlength=len(table)) for each in conversation))

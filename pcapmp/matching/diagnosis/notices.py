@@ -25,7 +25,7 @@ _FEWEST_FRAGMENTS = 3  # fewer may have lost their later fragments on the way
 def notices(
     ledger: Ledger, coverage: Coverage, outcome: Outcome, hurried: bool, unopened: list[str]
 ) -> Iterator[Notice]:
-    """`hurried`: packets were given up early. `unopened` describes the tunnels that stayed closed."""
+    """Yield the warnings of matching. If `hurried`, packets were given up early. `unopened` names closed tunnels."""
     pairs = ledger.conversations.table["pairs"]
     forward, fates = int(pairs[~outcome.reverse].sum()), outcome.fates
     if outcome.census.packets.any():

@@ -20,7 +20,7 @@ _CAUSES = ("snap_length", "skipped", "timestamps_unusable")
 def refuse_without_answer(
     ledger: Ledger, coverage: Coverage, both: str, warnings: list[Notice], unopened: list[str]
 ) -> None:
-    """`both` names the captures. `unopened` describes the tunnels in them that stayed closed."""
+    """Raise `InputError` if the captures have no answer. `both` names them, and `unopened` their closed tunnels."""
     table = ledger.conversations.table
     if (paired := table["pairs"] > 0).any():
         if not any(table[name][paired].any() for name in ("gap_min_ns", "gap_max_ns", "ttl_votes")):

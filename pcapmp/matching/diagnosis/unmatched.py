@@ -18,7 +18,7 @@ _LOGIN_PORTS = (22, 3389)  # SSH and Remote Desktop, by which people reach the h
 
 
 def suspect_bytes(table: Records, outcome: Outcome) -> int:
-    """The unmatched bytes that may well have crossed the path, and so have loaded it without being measured.
+    """Return the unmatched bytes that may well have crossed the path, and so have loaded it without being measured.
 
     That is not loss between a conversation's pairs, nor a flow that enters and has no likeness in the other capture,
     nor traffic that stays among the hosts of one side.
@@ -39,7 +39,7 @@ def suspect_bytes(table: Records, outcome: Outcome) -> int:
 
 
 def _hosts_are_apart(table: Records) -> Mask:
-    """Whether matched traffic shows that the path lies between each conversation's hosts."""
+    """Return whether matched traffic shows that the path lies between each conversation's hosts."""
     hosts = mix(np.minimum(table["src"], table["dst"]), np.maximum(table["src"], table["dst"]))
     return np.isin(hosts, hosts[table["pairs"] > 0])
 
@@ -54,7 +54,7 @@ class Listing:
         return take(self._flows[side], packets["flow"] >> 1)
 
     def label(self, conversation: int, side: int) -> str:
-        """Such as `udp 192.0.2.2:4000 → 198.51.100.2:9000`. That side must have seen the conversation."""
+        """Return a conversation as people write it. That side must have seen it."""
         flows = self._flows[side]
         own = self._conversations.of_flows(2 * np.arange(len(flows)) + side) == conversation
         flow = take(flows, np.flatnonzero(own)[-1:])  # if NAT changed its mind, the latest is the one that failed
@@ -62,7 +62,7 @@ class Listing:
         return label if flow["proto"][0] >= 0 else f"{label} (EtherType {int(flow['ethertype'][0]) & 0xFFFF:#06x})"
 
     def largest(self, census: Census, chosen: Mask | None = None) -> list[str]:
-        """A phrase for each side that has unmatched packets, of all conversations or of the chosen ones."""
+        """Return a phrase for each side that has unmatched packets, of all conversations or of the chosen ones."""
         phrases = []
         for side, name in enumerate(SIDES):
             size_bytes: NDArray[np.int64] = census.bytes[:, side] if chosen is None else census.bytes[:, side] * chosen

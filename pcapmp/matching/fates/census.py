@@ -17,7 +17,7 @@ class Census:
     def add(
         self, conversation: NDArray[np.int32], side: NDArray[np.integer], size: NDArray[np.int32], dropped: Mask
     ) -> None:
-        """Each array has one entry for each stray."""
+        """Add strays to their conversations' counts. Each array has one entry for each stray."""
         lane = 2 * conversation.astype(np.intp) + side
         self.packets += np.bincount(lane, minlength=self.packets.size).reshape(-1, 2)
         self.bytes += np.bincount(lane, size, self.bytes.size).astype(np.int64).reshape(-1, 2)

@@ -33,7 +33,7 @@ class Silences:
         self._entered, self._left, self._longest_ns = np.zeros((3, 2, 2), np.int64)
 
     def add(self, end: int, side: NDArray[np.integer], entered: Mask, beyond_ns: NDArray[np.int64]) -> None:
-        """`beyond_ns` is positive for the packets that lie past that end of the other capture."""
+        """Count the packets that lie past one end of the other capture. Those have a positive `beyond_ns`."""
         for each in (0, 1):
             own = (side == each) & (beyond_ns > 0)
             self._entered[end, each] += np.count_nonzero(own & entered)

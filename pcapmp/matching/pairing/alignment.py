@@ -34,7 +34,7 @@ class Queue(NamedTuple):
 
 @kernel
 def align(kinds: Records, queue: Queue, idle: Mask) -> None:
-    """Fills in `queue.arrival` and `queue.ready`, in time that is linear in the number of packets.
+    """Fill in `queue.arrival` and `queue.ready`, in time that is linear in the number of packets.
 
     `idle` is working space: it marks each departure that may have left no packet of its kind behind in the path.
     """
@@ -50,7 +50,7 @@ def align(kinds: Records, queue: Queue, idle: Mask) -> None:
 
 @subroutine
 def _first_in_first_out(kind: np.void, queue: Queue, lowest_ns: int) -> bool:
-    """Gives each departure the earliest free arrival that is at least `lowest_ns` before it, or -1.
+    """Give each departure the earliest free arrival that is at least `lowest_ns` before it, or -1.
 
     Returns False if a departure from `watched_ns` on found none although some arrivals were still free.
     """
@@ -68,7 +68,7 @@ def _first_in_first_out(kind: np.void, queue: Queue, lowest_ns: int) -> bool:
 
 @subroutine
 def _latest_arrivals(kind: np.void, queue: Queue, lowest_ns: int, idle: Mask) -> None:
-    """Gives each departure the latest arrival that keeps the order, so that no delay could be smaller."""
+    """Give each departure the latest arrival that keeps the order, so that no delay could be smaller."""
     newest = taken = kind["middle"]
     for row in range(kind["end"] - 1, kind["middle"] - 1, -1):
         if queue.arrival[row] >= 0:
@@ -81,7 +81,7 @@ def _latest_arrivals(kind: np.void, queue: Queue, lowest_ns: int, idle: Mask) ->
 
 @subroutine
 def _place_losses(kind: np.void, queue: Queue, lowest_ns: int, idle: Mask) -> None:
-    """Within each busy period, moves the losses to where the queue was longest: that is where a full buffer drops.
+    """Within each busy period, move the losses to where the queue was longest: that is where a full buffer drops.
 
     The latest arrivals put every loss at the start of its period. This gives each departure the earliest arrival that
     keeps its delay within the longest of the period, and the arrivals that are passed over are the lost ones.

@@ -31,7 +31,7 @@ _GAP_SPREAD = 4  # the gaps between copies come from one mechanism, and stay wit
 def find_copies(
     block: Block, keys: Keys, repeated: Indices, resolution_ns: int, records_per_packet: NDArray[np.int64]
 ) -> tuple[Indices, Indices]:
-    """Those of the `repeated` rows that are copies, and for each the row that it is a copy of.
+    """Return those of the `repeated` rows that are copies, and for each the row that it is a copy of.
 
     `records_per_packet` has the usual length of a run in each capture. It is updated here, and kept from round to
     round, because a small block does not show it.
@@ -86,7 +86,7 @@ def find_copies(
 
 
 def _is_distinctive(block: Block, rows: Indices, series: Indices, moments: Indices, lanes: NDArray[np.int64]) -> Mask:
-    """Whether each row's key stands for one packet or a few, and not for a stream of identical ones."""
+    """Return whether each row's key stands for one packet or a few, and not for a stream of identical ones."""
     # A packet may be copied to any number of VLANs or interfaces. So count a key's rows separately for each flow (which
     # includes the VLAN) and each interface.
     view = number_kinds(mix(series, block.packets["flow"][rows], block.packets["interface"][rows]))
@@ -99,7 +99,7 @@ def _is_distinctive(block: Block, rows: Indices, series: Indices, moments: Indic
 
 
 def _usual_length(length: NDArray[np.int64], witnesses: Indices, lanes: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For each lane, the length that most of its runs have; 1 if there is no such length."""
+    """Return, for each lane, the length that most of its runs have; 1 if there is no such length."""
     leaders = witnesses[length[witnesses] > 1]
     pattern = number_kinds(mix(lanes[leaders], length[leaders]))
     runs = np.bincount(lanes[length > 0], minlength=int(lanes.max()) + 1)

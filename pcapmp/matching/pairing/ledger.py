@@ -37,7 +37,7 @@ class Log:
         return self._rows.part(0, self.count)
 
     def room(self, count: int) -> Rows:
-        """Space for that many rows after the last."""
+        """Return space for that many rows after the last."""
         needed = self.count + count
         if needed > len(self._rows.time_ns):
             # Go straight to the `expected` size, unless it rests on too few rows or has proved too low. Then double.
@@ -47,7 +47,7 @@ class Log:
         return self._rows.part(self.count, needed)
 
     def extend(self, count: int) -> Rows:
-        """Adds that many rows, for the caller to fill."""
+        """Add that many rows, for the caller to fill."""
         rows = self.room(count)
         self.count += count
         return rows
@@ -73,7 +73,7 @@ class Ledger:
         self._notes = np.empty((3, 0, 4), np.int64)  # where a round writes its rows for those two logs
 
     def add_pairs(self, block: Block, partner: NDArray[np.int32], ready: Mask, done: Mask) -> None:
-        """Records the pairs of which both packets are ready, and marks them as done."""
+        """Record the pairs of which both packets are ready, and mark them as done."""
         conversations, room = self.conversations, self.pairs.room(len(partner) // 2)
         given = (block.packets, block.conversation, partner, ready)
         if self._notes.shape[1] < len(room.time_ns):
@@ -100,7 +100,7 @@ class Ledger:
             self.sequences.keep_strays(packets, self.strays.count - len(packets))
 
     def give_up(self, packets: Records) -> None:
-        """Records packets that waited for a partner in vain. It keeps the first few whole, to find out why."""
+        """Record packets that waited for a partner in vain. It keeps the first few whole, to find out why."""
         self.add_strays(packets, copies=False)
         for side, kept in enumerate(self.examples):
             if len(packets) and (room := _EXAMPLES - sum(map(len, kept))):
@@ -108,7 +108,7 @@ class Ledger:
                 kept += [take(packets, rows)] if len(rows) else []
 
     def add_halves(self, pairs: Rows, side: int, fate: int = UNDECIDED) -> None:
-        """Records as strays what one capture saw of these pairs, which turned out not to be trustworthy."""
+        """Record as strays what one capture saw of these pairs, which turned out not to be trustworthy."""
         rows = self.strays.extend(len(pairs.time_ns))
         rows.time_ns[:] = pairs.time_ns if side == INGRESS else pairs.other_ns
         rows.size[:], rows.flow[:] = pairs.size, pairs.flow

@@ -16,7 +16,7 @@ from pcapmp.matching.pairing.rhythm import guess_delay
 
 
 def pair_lookalikes(block: Block, keys: Keys, ledger: Ledger, context: Context) -> tuple[NDArray[np.int32], Mask]:
-    """Each packet's partner, and whether that is final."""
+    """Return each packet's partner, and whether that is final."""
     partner, ready = np.full(len(keys), ALONE, np.int32), np.zeros(len(keys), np.bool_)
     side, time_ns = sides(block.packets), block.packets["time_ns"]
     kind = number_kinds(keys)
@@ -72,7 +72,7 @@ def pair_lookalikes(block: Block, keys: Keys, ledger: Ledger, context: Context) 
 
 
 def _kinds(first: Mask, leaving: Mask) -> Records:
-    """Where each kind's arrivals and departures lie, in rows that are sorted by kind with the arrivals first."""
+    """Return where each kind's arrivals and departures lie, in rows that are sorted by kind with the arrivals first."""
     kinds = np.zeros(np.count_nonzero(first), KIND)
     kinds["start"] = np.flatnonzero(first)
     kinds["middle"] = kinds["start"] + np.add.reduceat(~leaving, kinds["start"], dtype=np.int64)
@@ -81,7 +81,7 @@ def _kinds(first: Mask, leaving: Mask) -> Records:
 
 
 def _guess_new_conversations(block: Block, rows: Indices, table: Records, context: Context) -> None:
-    """Guesses from timing alone the direction and delay of each conversation that has no pairs and no guess yet."""
+    """Guess from timing alone the direction and delay of each conversation that has no pairs and no guess yet."""
     conversation = block.conversation[rows]
     rows = rows[(table["pairs"][conversation] == 0) & (table["guessed_sign"][conversation] == 0)]
     side, time_ns, ttl = sides(block.packets), block.packets["time_ns"], block.packets["ttl"]

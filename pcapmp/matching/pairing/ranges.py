@@ -61,7 +61,7 @@ class _Atoms:
 
 
 def pair_segments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) -> tuple[Indices, Records]:
-    """Pairs TCP data among `rows` by sequence number. Gives the rows that it used, and what is left of them."""
+    """Pair TCP data among `rows` by sequence number. Return the rows used, and what is left of them."""
     rows = rows[is_segment(take(block.packets, rows))]
     overdue = block.settled[rows] | ledger.conversations.table["resegmented"][block.conversation[rows]]
     if not len(rows := _on_both_sides(block, rows, overdue)):
@@ -76,7 +76,7 @@ def pair_segments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) -> 
 
 
 def pair_datagrams(block: Block, rows: Indices, keys: Keys, ledger: Ledger, pair: Pairer) -> Indices:
-    """Pairs UDP data among `rows` that GSO cut or GRO merged. Gives the rows that it used, which leave no remainder.
+    """Pair UDP data among `rows` that GSO cut or GRO merged. Return the rows used, which leave no remainder.
 
     UDP numbers no bytes. But a large frame begins as its first datagram does, so the two differ only in length. Such
     a couple is an *anchor*, and in each capture the packets from one anchor to the next (a *stretch*) lie end to end.
@@ -130,7 +130,7 @@ def pair_datagrams(block: Block, rows: Indices, keys: Keys, ledger: Ledger, pair
 def _lost_before(
     time_ns: NDArray[np.int64], offset: NDArray[np.int64], head: Indices, twin: Indices, missing: NDArray[np.int64]
 ) -> NDArray[np.int64]:
-    """For each datagram, how many of the bytes that are `missing` from its stretch lie before it.
+    """Return, for each datagram, how many of the bytes that are `missing` from its stretch lie before it.
 
     Missing bytes are normally taken to be the stretch's last. But if one frame lost a datagram and the next lost its
     first, the second frame's datagrams would fill the hole in the first, and seem late by the time between the frames.
@@ -148,7 +148,7 @@ def _lost_before(
 
 
 def pair_fragments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) -> Indices:
-    """Pairs datagrams with their fragments among `rows`, and gives the rows that it used.
+    """Pair datagrams with their fragments among `rows`, and return the rows used.
 
     A packet of the ingress capture counts once, at the time of the last of its bytes in the egress capture.
     """
@@ -191,7 +191,7 @@ def pair_fragments(block: Block, rows: Indices, ledger: Ledger, pair: Pairer) ->
 
 
 def _on_both_sides(block: Block, rows: Indices, overdue: Mask) -> Indices:
-    """Those of `rows` whose conversation has overdue packets in both captures. Mere loss leaves them in one."""
+    """Return those of `rows` whose conversation has overdue packets in both captures. Mere loss leaves them in one."""
     conversation, side = block.conversation[rows], block.packets["flow"][rows] & 1
     shared = np.intersect1d(conversation[overdue & (side == INGRESS)], conversation[overdue & (side == EGRESS)])
     return rows[np.isin(conversation, shared)]
@@ -200,7 +200,7 @@ def _on_both_sides(block: Block, rows: Indices, overdue: Mask) -> Indices:
 def _pair_pieces(
     frames: Block, start: NDArray[np.int64], ledger: Ledger, pair: Pairer
 ) -> tuple[Mask, Records, Indices]:
-    """Records each range that one frame of each capture share as a packet with its own headers, as on the wire.
+    """Record each range that one frame of each capture share as a packet with its own headers, as on the wire.
 
     Gives the frames that had such a piece, the pieces that found no partner, and the frame that each is from.
     """
@@ -225,14 +225,14 @@ def _pair_pieces(
 
 
 def _resized(packets: Records, payload_bytes: NDArray[np.int64]) -> Records:
-    """Shortens the packets' payloads in place. Their headers stay."""
+    """Shorten the packets' payloads in place. Their headers stay."""
     packets["size"] -= packets["payload_bytes"] - payload_bytes.astype(np.uint32)
     packets["payload_bytes"] = payload_bytes
     return packets
 
 
 def _cut(packets: Records, most_bytes: NDArray[np.int64]) -> Records:
-    """Each packet as several, with at most that much payload. No offload makes more than _MOST_ATOMS_PER_PACKET."""
+    """Return each packet as several, of at most that much payload. No offload makes over _MOST_ATOMS_PER_PACKET."""
     length = packets["payload_bytes"].astype(np.int64)
     most_bytes = np.maximum(most_bytes, -(-length // _MOST_ATOMS_PER_PACKET))
     source, place = _spread(-(-length // most_bytes))
@@ -240,7 +240,7 @@ def _cut(packets: Records, most_bytes: NDArray[np.int64]) -> Records:
 
 
 def _spread(counts: NDArray[np.int64]) -> tuple[Indices, Indices]:
-    """For rows that each have that many parts: every part's row, and its place among the parts of that row."""
+    """Return, for rows that each have that many parts: every part's row, and its place among the parts of that row."""
     row = np.repeat(np.arange(len(counts)), counts)
     return row, np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
 
@@ -264,7 +264,7 @@ def _pair_atoms(block: Block, start: NDArray[np.int64], end: NDArray[np.int64], 
 
 
 def _record(ingress: Records, egress: Records, conversation: NDArray[np.int32], ledger: Ledger) -> None:
-    """Enters the rows of `ingress` and `egress` as pairs."""
+    """Enter the rows of `ingress` and `egress` as pairs."""
     count = len(ingress)
     ready = np.ones(2 * count, np.bool_)
     block = Block(concatenate([ingress, egress]), np.tile(conversation, 2), ready, ready)

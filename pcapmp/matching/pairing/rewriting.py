@@ -68,7 +68,7 @@ class _Votes(NamedTuple):
 
 
 def worth_a_vote(block: Block, rows: Indices, news: Mask, table: Records) -> Indices:
-    """Those of the unpaired `rows` that could show a rewriting. Usually there are none, and voting costs nothing.
+    """Return the unpaired `rows` that could show a rewriting. Usually there are none, and voting costs nothing.
 
     `news` marks the packets that have only now become overdue, or are about to be given up. Without one of those, the
     vote would end as it did in the round before.
@@ -87,7 +87,7 @@ def worth_a_vote(block: Block, rows: Indices, news: Mask, table: Records) -> Ind
 
 
 def learn(block: Block, conversations: Conversations, context: Context) -> bool:
-    """Enters the rewritings that these unpaired packets show. Says whether there were any."""
+    """Enter the rewritings that these unpaired packets show, and return whether there were any."""
     packets, table = conversations.as_at_egress(block.packets), conversations.table
     block = Block(packets, block.conversation, block.settled, block.due)
     own = conversations.own(packets["flow"])
@@ -114,7 +114,7 @@ def learn(block: Block, conversations: Conversations, context: Context) -> bool:
 
 
 def _outside_the_pairs(block: Block, table: Records) -> Mask:
-    """Whether each packet came before the first pair of its conversation or after the last, or there is none."""
+    """Return whether each packet came before the first pair of its conversation or after the last, or there is none."""
     totals, time_ns, side = take(table, block.conversation), block.packets["time_ns"], sides(block.packets)
     before = time_ns - side * totals["gap_max_ns"] < totals["first_ns"]
     after = time_ns - side * totals["gap_min_ns"] > totals["last_ns"]
@@ -122,13 +122,13 @@ def _outside_the_pairs(block: Block, table: Records) -> Mask:
 
 
 def _firsts(block: Block, keys: Keys) -> tuple[Indices, Indices]:
-    """The first row of each key in each conversation and capture, and how many rows have it there."""
+    """Return the first row of each key in each conversation and capture, and how many rows have it there."""
     kind = number_kinds(keys + mix(2 * block.conversation + sides(block.packets)))
     return np.flatnonzero(starts(np.maximum.accumulate(kind))), np.bincount(kind)
 
 
 def _votes(block: Block, rows: Indices, keys: Keys) -> _Votes:
-    """Pairs those of `rows` that have the same key. A conversation votes only once with each key."""
+    """Pair those of `rows` that have the same key. A conversation votes only once with each key."""
     shared = join(take(block.packets, rows), keys) != ALONE
     rows, keys = rows[shared], keys[shared]
     first, repeats = _firsts(block.take(rows), keys)
@@ -143,7 +143,7 @@ def _votes(block: Block, rows: Indices, keys: Keys) -> _Votes:
 
 
 def _expected_votes(block: Block, marks: Keys, context: Context) -> NDArray[np.int64]:
-    """For each conversation and side, how many different packets the other capture should have seen."""
+    """Return, for each conversation and side, how many different packets the other capture should have seen."""
     rows, _ = _firsts(block, marks)
     side = sides(block.packets)[rows]
     other_ns = block.packets["time_ns"][rows] + np.where(side, -context.offset_ns, context.offset_ns)
@@ -198,7 +198,7 @@ class _Election:
         self._conversations = conversations
 
     def winners(self, mark: Mark, kept: tuple[str, ...], expected: NDArray[np.int64]) -> Indices:
-        """The proposals that change something, have enough evidence, and have no better rival."""
+        """Return the proposals that change something, have enough evidence, and have no better rival."""
         table, one, other, votes = self._conversations.table, self._one, self._other, self._votes
         good = (one != other) | self._shifted | self._new_id
         good &= (votes >= _ENOUGH_VOTES) | self._convincing_alone(keeps_an_end=bool(kept))
@@ -220,7 +220,7 @@ class _Election:
         return rows[_unrivalled(one[rows], other[rows], votes[rows], table)]
 
     def enter(self, winners: Indices) -> Indices:
-        """Tells `Conversations` of these proposals. Gives the conversations that they concern."""
+        """Tell `Conversations` of these proposals, and return the conversations that they concern."""
         conversations, one, other = self._conversations, self._one[winners], self._other[winners]
         table, new_id = conversations.table, self._new_id[winners]
         flow, sequence, acknowledgement = self._before["flow"][winners], *(each[winners] for each in self._shifts)
@@ -245,7 +245,7 @@ class _Election:
         return np.concatenate([concerned, one[rows], other[rows]]).astype(np.intp)
 
     def _convincing_alone(self, keeps_an_end: bool) -> Mask:
-        """Whether one or two votes will do. Many conversations have no more packets than that."""
+        """Return whether one or two votes will do. Many conversations have no more packets than that."""
         table, one, other = self._conversations.table, self._one, self._other
         before, after = self._before, self._after
         same_id = (before["ip_id"] == after["ip_id"]) & (before["ip_id"] != 0)
@@ -275,7 +275,7 @@ class _Election:
 
 
 def _enter(conversations: Conversations, one: NDArray[np.int32], other: NDArray[np.int32], new_id: Mask) -> None:
-    """Makes one conversation of each two."""
+    """Make one conversation of each two."""
     known = _is_known(conversations.table, other)
     kept, absorbed = np.where(known, other, one), np.where(known, one, other)
     conversations.merge(absorbed[one != other], kept[one != other])
@@ -283,17 +283,17 @@ def _enter(conversations: Conversations, one: NDArray[np.int32], other: NDArray[
 
 
 def _is_known(table: Records, conversation: NDArray[np.integer]) -> Mask:
-    """Whether each has pairs or has absorbed another, so that it cannot itself be absorbed."""
+    """Return whether each has pairs or has absorbed another, so that it cannot itself be absorbed."""
     return np.asarray((table["pairs"][conversation] > 0) | table["translated"][conversation])
 
 
 def _is_native(table: Records, conversation: NDArray[np.integer]) -> Mask:
-    """Whether each is known to cross the path with its addresses and ports unchanged."""
+    """Return whether each is known to cross the path with its addresses and ports unchanged."""
     return np.asarray((table["pairs"][conversation] > 0) & ~table["translated"][conversation])
 
 
 def _plausible(ingress: Records, egress: Records, context: Context) -> Mask:
-    """Whether each vote implies a delay that this path could have."""
+    """Return whether each vote implies a delay that this path could have."""
     delays = context.delays
     gap_ns = egress["time_ns"] - ingress["time_ns"]
     hops = ingress["ttl"].astype(np.int64) - egress["ttl"]
@@ -310,7 +310,7 @@ def _plausible(ingress: Records, egress: Records, context: Context) -> Mask:
 
 
 def _unrivalled(one: NDArray[np.int32], other: NDArray[np.int32], votes: NDArray[np.int64], table: Records) -> Mask:
-    """Marks the proposals that have the most votes among those for each of their two conversations.
+    """Mark the proposals that have the most votes among those for each of their two conversations.
 
     A known conversation may absorb several at once: NAT gives a port that has fallen out of use to the next client.
     """

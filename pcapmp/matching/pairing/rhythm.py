@@ -34,7 +34,7 @@ class Guess(NamedTuple):
 
 
 def guess_delay(arrival_ns: Times, departure_ns: Times, possible_ns: int, resolution_ns: int) -> Guess:
-    """The times are sorted. No delay can be lower than `possible_ns`."""
+    """Return the delays that best fit the sorted times. No delay can be lower than `possible_ns`."""
     count = min(len(arrival_ns), len(departure_ns))
     possible_ns -= resolution_ns - 1
     in_turn_ns = int((departure_ns[:count] - arrival_ns[:count]).min())
@@ -46,7 +46,7 @@ def guess_delay(arrival_ns: Times, departure_ns: Times, possible_ns: int, resolu
         return Guess((_EQUAL_COUNTS,), in_turn_ns, NEVER)
 
     def by_rhythm(miss_ns: int, delays_ns: Times, agrees_in_turn: bool) -> Guess:
-        """Evenly spaced packets fit several delays. Prefer that of pairing in turn, and otherwise the lowest."""
+        """Choose among the delays that evenly spaced packets fit: that of pairing in turn, or else the lowest."""
         delay_ns = in_turn_ns if agrees_in_turn else int(delays_ns.min())
         # The miss is rounded to a power of two, so that between two guesses a slightly smaller one seldom decides.
         return Guess((_RHYTHM, miss_ns.bit_length(), not agrees_in_turn, delay_ns - possible_ns), delay_ns, NEVER)
@@ -67,7 +67,7 @@ def guess_delay(arrival_ns: Times, departure_ns: Times, possible_ns: int, resolu
 
 
 def _fit(arrival_ns: Times, departure_ns: Times, possible_ns: int, resolution_ns: int) -> tuple[int, Times] | None:
-    """By how little most departures miss an arrival at the best delay, and the delays that fit about as well."""
+    """Return by how little most departures miss an arrival at the best delay, and the delays that fit about as well."""
     if len(arrival_ns) < _FEWEST_FOR_A_RHYTHM:
         return None
     sample_ns = departure_ns[np.searchsorted(departure_ns, arrival_ns[0] + possible_ns) :][:_SAMPLE]

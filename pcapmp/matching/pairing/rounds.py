@@ -24,13 +24,13 @@ class Round:
     """Joins the packets by key on construction. `finish` tries the other methods, and records what is certain."""
 
     def __init__(self, packets: Records, ledger: Ledger, overdue: Mask) -> None:
-        """The first rows of `packets` are left from the last round, and `overdue` marks those that were settled."""
+        """Join `packets`, whose first rows are left from the last round. `overdue` marks those that were settled."""
         self._packets, self._ledger, self._overdue = packets, ledger, overdue
         self._done = np.zeros(len(packets), np.bool_)
         self._join()
 
     def recent_gaps_ns(self, count: int) -> NDArray[np.int64]:
-        """The gaps of about that many of the latest pairs."""
+        """Return the gaps of about that many of the latest pairs."""
         partner, overdue = self._partner, self._overdue
         # The last rows usually hold enough pairs. If not, look thinly at all new rows, and then at each.
         for tail, stride in ((4 * count, 1), (len(partner), _STRIDE), (len(partner), 1)):
@@ -49,7 +49,7 @@ class Round:
         return np.asarray(np.where(self._packets["flow"][rows] & 1, -gaps_ns, gaps_ns))
 
     def finish(self, settled: Mask, due: Mask, context: Callable[[], Context]) -> tuple[Mask, Records]:
-        """Gives the packets that are now accounted for, and the parts of them that still wait."""
+        """Return the packets that are now accounted for, and the parts of them that still wait."""
         ledger, done = self._ledger, self._done
         for number in range(_MOST_PASSES + 1):
             block = Block(self._packets, self._conversation, settled, due)
@@ -83,7 +83,7 @@ class Round:
         self._partner[rows] = np.where(partner >= 0, rows[partner.clip(0)], partner)
 
     def _rest(self) -> Indices:
-        """The rows that have no partner, and are no copies."""
+        """Return the rows that have no partner, and are no copies."""
         rows = np.flatnonzero(self._partner < 0)
         return rows.compress(~self._done[rows] & (self._partner[rows] != _COPY))
 

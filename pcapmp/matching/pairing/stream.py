@@ -74,7 +74,7 @@ class Matcher:
             self._workspace.progress("Matching", sum(share or 0 for share in shares), None if None in shares else 2)
 
     def _read(self) -> None:
-        """Takes more packets from each capture, unless it is already well ahead of the other."""
+        """Take more packets from each capture, unless it is already well ahead of the other."""
         # Every round goes over all waiting packets again. Reading in proportion to them keeps the total work linear.
         quota = max(ROUND_PACKETS, self._count // 4)
         running = [side for side in (INGRESS, EGRESS) if not self._feeds[side].ended]
@@ -90,7 +90,7 @@ class Matcher:
         self._ledger.pairs.expected = min(filter(None, (feed.expected_packets for feed in self._feeds)), default=0)
 
     def _in_overlap(self, packets: Records, side: int) -> Records:
-        """Gives up at once the packets from before the other capture began, lest they meet later look-alikes."""
+        """Give up at once the packets from before the other capture began, lest they meet later look-alikes."""
         inside = packets["time_ns"] >= self._survey.start_ns[side] - self._survey.margin_ns
         count = int(inside.argmax()) if inside.any() else len(packets)
         self._ledger.add_strays(packets[:count], copies=False)
@@ -98,7 +98,7 @@ class Matcher:
         return packets[count:]
 
     def _room(self, count: int) -> Records:
-        """That many rows of the pool, after those that wait."""
+        """Return that many rows of the pool, after those that wait."""
         needed = self._count + count
         if needed > len(self._pool):
             old, self._pool = self._pool, self._workspace.array(needed + needed // 2, PACKET)
@@ -110,7 +110,7 @@ class Matcher:
         self._count += len(packets)
 
     def _match(self, carried: int) -> None:
-        """One round. The first `carried` packets of the pool are left from the round before."""
+        """Match one round. The first `carried` packets of the pool are left from the round before."""
         packets, pairs_before = self._pool[: self._count], self._ledger.pairs.count
         settled, due = np.empty((2, len(packets)), np.bool_)
         _classify(packets[:carried], self._limits, settled, due)
@@ -187,7 +187,7 @@ class Matcher:
 
 @kernel
 def _classify(packets: Records, limits: Records, settled: Mask, due: Mask) -> None:
-    """Marks the packets that are settled, and those that are due."""
+    """Mark the packets that are settled, and those that are due."""
     for row in range(len(packets)):
         time_ns, own = packets[row]["time_ns"], limits[packets[row]["flow"] & 1]
         settled[row] = (time_ns <= own["settled_ns"]) | (time_ns > own["stale_ns"])
@@ -196,7 +196,7 @@ def _classify(packets: Records, limits: Records, settled: Mask, due: Mask) -> No
 
 @kernel
 def _keep_waiting(packets: Records, done: Mask, limits: Records, waiting: NDArray[np.int64]) -> int:
-    """Moves the packets that are not done to the front, and gives their number. Counts them by side in `waiting`."""
+    """Move the packets that are not done to the front, and return their number. Count them by side in `waiting`."""
     for side in range(2):
         waiting[side, _WAITING] = waiting[side, _OVERDUE] = waiting[side, _AHEAD] = 0
     count = 0
