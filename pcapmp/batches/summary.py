@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from pcapmp.batches.pairs import Pair
 from pcapmp.batches.totals import totals
+from pcapmp.decisions.tandem.hop import losses_of_directions
 from pcapmp.errors import InputError, Notice
 from pcapmp.io.urls import name_of
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.schema import AGGREGATES, CURVES
 from pcapmp.results.tables import LABEL_COLUMNS, ResultTables, plain
 
-GATHERED_DETAILS = ("totals", "path", "queues", "headroom", "backlogs", "hops")
+GATHERED_DETAILS = ("totals", "path", "queues", "headroom", "backlogs", "losses", "hops")
 """The other tables of which the summary holds each pair's rows. The rest are large, and stay in the pair's folder."""
 
 POOLED_TABLES = ("paths", "course", "changes", "pooled_headroom")
@@ -49,6 +50,8 @@ class Outcome:
     def of(cls, status: str, result: ResultTables) -> "Outcome":
         """Return the outcome of a pair that has a result."""
         details = {name: plain(result.details[name]) for name in GATHERED_DETAILS if name in result.details}
+        if (losses := losses_of_directions(result)) is not None:
+            details["losses"] = losses
         tables = {"aggregates": result.aggregates, "curves": result.curves, "totals": totals(result)} | details
         made = result.provenance
         return cls(status, None, tables, made.first_ns, made.warnings, made.fingerprint)

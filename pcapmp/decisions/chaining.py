@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from pcapmp.decisions.service import Service, Window, service_of
-from pcapmp.decisions.tandem.hop import DIRECTIONS, crossed
+from pcapmp.decisions.tandem.hop import DIRECTIONS, crossed, losses_of_directions
 from pcapmp.decisions.tandem.listing import HOPS, hop_row, tight_hop
-from pcapmp.decisions.tandem.model import MODEL_TABLES, tandem
+from pcapmp.decisions.tandem.model import tandem, without_a_model
 from pcapmp.errors import InputError, Notice
 from pcapmp.minplus import Curve, convolve, minimum
 from pcapmp.minplus.concave import in_turn
@@ -82,8 +82,10 @@ def chain_tables(tables: Sequence[ResultTables], names: Sequence[str]) -> Result
     fields = [*AGGREGATES, *(pa.field(*each) for each in _ADDED if each[0] not in AGGREGATES.names)]
     fields[len(ROW_COLUMNS) : len(ROW_COLUMNS)] = keys
     details = {"hops": pa.Table.from_pylist(hop_rows, HOPS)}
-    for name in MODEL_TABLES if models else ():
-        details[name] = pa.concat_tables([each.tables[name] for each in models.values()], promote_options="permissive")
+    parts = [models[way].tables if way in models else without_a_model(route) for way, route in routes.items()]
+    parts += [{"losses": losses} for each in tables if (losses := losses_of_directions(each)) is not None]
+    for name in dict.fromkeys(name for part in parts for name in part):
+        details[name] = pa.concat_tables([part[name] for part in parts if name in part], promote_options="permissive")
     warnings += [*_mismatches(tables, names, mixed), *_inherited(tables, names)]
     return ResultTables(
         aggregates=pa.Table.from_pylist(rows, pa.schema(fields)),

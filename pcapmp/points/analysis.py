@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +29,10 @@ from pcapmp.results.tables import ResultTables, plain
 from pcapmp.runtime.workspace import Workspace
 
 _SIDE_SHARE = 0.02  # an aggregate with this many more packets at a hop than entered the path has side traffic there
-_CURVE_OPTIONS = ("lags_ns", "horizon_ns", "window_ns", "epsilon")  # the other options state facts about a link
+_STATED = {  # the options that state facts about one link
+    "forward": ("link_rate_bps", "buffer_bytes", "buffer_packets"),
+    "reverse": ("reverse_link_rate_bps", "reverse_buffer_bytes", "reverse_buffer_packets"),
+}
 
 
 def analyze_points(
@@ -100,22 +104,24 @@ def _estimated(
     hops: list[Matched], names: list[str], options: EstimationOptions, workspace: Workspace
 ) -> list[ResultTables]:
     """Return each hop's result. What the user states of the link applies to the tight hop, or else to the busiest."""
-    # No table by hop has the curve `estimate`, so one lag is enough for it.
-    bare = EstimationOptions(lags_ns=(1,), epsilon=options.epsilon)
-    stated = dataclasses.replace(options, **{name: getattr(bare, name) for name in _CURVE_OPTIONS})
+    unstated: dict[str, Any] = dict.fromkeys(itertools.chain(*_STATED.values()))
+    # No table by hop has windows or the curve `estimate`, so one lag is enough for that.
+    bare = dataclasses.replace(options, lags_ns=(1,), horizon_ns=None, window_ns=None, **unstated)
 
     def result(hop: Matched, options: EstimationOptions) -> ResultTables:
         return assemble(hop, estimate(hop, options, workspace), Provenance("analyze", clock=hop.clock))
 
+    def tightness(hop: Hop) -> tuple[float, int]:
+        free_bps = [queue["free_rate_bps"] for queue in hop.queues.values() if queue["free_rate_bps"] is not None]
+        return min(free_bps, default=np.inf), -sum(hop.values("bytes"))
+
     results = [result(hop, bare) for hop in hops]
-    if stated != bare:
-
-        def tightness(hop: Hop) -> tuple[float, int]:
-            free_bps = [queue["free_rate_bps"] for queue in hop.queues.values() if queue["free_rate_bps"] is not None]
-            return min(free_bps, default=np.inf), -sum(hop.values("bytes"))
-
-        number = min(crossed(results, names, "forward"), key=tightness).position - 1
-        results[number] = result(hops[number], stated)
+    stated: dict[int, dict[str, Any]] = {}
+    for direction, fields in _STATED.items():
+        if facts := {name: value for name in fields if (value := getattr(options, name)) is not None}:
+            stated.setdefault(min(crossed(results, names, direction), key=tightness).position - 1, {}).update(facts)
+    for number, facts in stated.items():
+        results[number] = result(hops[number], dataclasses.replace(bare, **facts))
     return results
 
 
@@ -128,7 +134,7 @@ def _with_hops(whole: ResultTables, results: list[ResultTables], names: list[str
     tandems, tight, rows = {}, {}, []
     for direction in DIRECTIONS:
         hops = crossed(as_the_ends, names, direction)
-        if model := tandem(hops, shift_ns if direction == "forward" else -shift_ns):
+        if model := tandem(hops, shift_ns if direction == "forward" else -shift_ns, stated_for_all=True):
             tandems[direction] = model
         least_ns = Hop("", 0, whole, direction).transit_ns
         for aggregate in dict.fromkeys(itertools.chain.from_iterable(hop.rows for hop in hops)):

@@ -6,12 +6,11 @@ import polars as pl
 import pytest
 
 import pcapmp
-from pcapmp import InputError, Result
+from pcapmp import InputError
 from pcapmp.batches import task
 from pcapmp.batches.output import locked, unfinished
 from pcapmp.batches.pooling import headroom
 from pcapmp.cli.main import run
-from pcapmp.results.archive import load_path
 from tests.support.routes import MS, S, along, bursts, firewall, queue, steady, write
 
 PATTERNS = {"ingress": "{site}/{hour}/a.pcap", "egress": "{site}/{hour}/b.pcap"}
@@ -43,7 +42,7 @@ def batch(folder, **more):
 
 def ask(folder, rate_bps, site="bern", **more):
     request = {"burst_bytes": 2500, "packet_bytes": 1250, "delay_ns": "2s"} | more
-    return Result(load_path(folder / "out", site)).admit(rate_bps=rate_bps, **request)
+    return pcapmp.load(folder / "out", path=site).admit(rate_bps=rate_bps, **request)
 
 
 def statuses(result):
@@ -59,13 +58,14 @@ def test_a_busy_hour_shows_the_link_of_a_quiet_one(tmp_path, capsys):
         capture(tmp_path, hour, load_bps)
     capture(tmp_path, 0, 0, site="chur")
     result = batch(tmp_path)
-    assert [ask(tmp_path, rate_bps).decision for rate_bps in (4e6, 7.5e6)] == ["admit", "reject"]
+    assert [ask(tmp_path, rate_bps).decision for rate_bps in (2e6, 7.5e6)] == ["admit", "reject"]
     assert ask(tmp_path, 4e6, "chur").decision == "unknown"
+    assert ask(tmp_path, 7.5e6).pair == "bern/1"
     assert changes(result) == []
     course = pl.from_arrow(result.details["course"]).filter(path="bern")
     assert course["room_bps"].to_list() == pytest.approx([9.9e6, 7e6, 8.9e6, 9.9e6], rel=0.08)
     fits = pl.read_parquet(tmp_path / "out/pooled_headroom.parquet").filter(
-        pl.col("rate_bps") >= 4e6, pl.col("without").is_null(), path="bern", epsilon=0.001, trusted=True
+        pl.col("rate_bps") >= 2e6, pl.col("without").is_null(), path="bern", epsilon=0.001, trusted=True
     )
     assert set(fits["name"]) == {"bern/1"}
     with pytest.raises(InputError, match="no path 'sion'; the archive has 'bern', 'chur'"):
@@ -99,8 +99,17 @@ def test_an_hour_whose_clocks_differ_takes_the_delay_of_the_others(tmp_path):
     capture(tmp_path, 0, 1e6, 10e6, 400 * MS)
     capture(tmp_path, 1, 3e6, 10e6, 400 * MS, ahead_ns=9 * S)
     assert changes(batch(tmp_path)) == []
-    assert ask(tmp_path, 1e6).delay_bound_ns > 480 * MS
+    assert ask(tmp_path, 1e6).delay_bound_ns > 450 * MS
     assert ask(tmp_path, 1e6)
+
+
+def test_an_hour_that_lost_all_large_packets_forbids_them(tmp_path):
+    capture(tmp_path, 0, 3e6)
+    packets = sorted(steady(85e3) + [each._replace(size=1500 if each.number % 2 else 1250) for each in bursts(1e6)])
+    points = [packets, queue(10e6)([each for each in packets if each.size < 1400])]
+    write(tmp_path / "in/bern/1", points, [3600 * S] * 2)
+    batch(tmp_path)
+    assert ask(tmp_path, 1e6, packet_bytes=1500).code == "oversize"
 
 
 def test_the_worst_pairs_give_the_rows_that_all_would(tmp_path, monkeypatch):

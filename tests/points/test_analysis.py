@@ -64,6 +64,31 @@ def test_one_decision_for_the_path_and_the_same_for_its_chain(deep):
         assert answers == ["admit", "reject", "reject"]
 
 
+def test_a_chain_keeps_the_limit_on_size_of_a_hop_that_is_not_the_tight_one(tmp_path):
+    packets = [each._replace(size=1500 if each.number % 4 else 1250) for each in bursts(1e6)]
+    packets += bursts(3e6, port=9001, seed=1)
+    files = write(
+        tmp_path, along(packets, lambda some: firewall()(each for each in some if each.size < 1400), queue(10e6))
+    )
+    chain = pcapmp.chain(pcapmp.analyze(*files[:2]), pcapmp.analyze(*files[1:]))
+    assert chain.admit(rate_bps=1e6, burst_bytes=3000, packet_bytes=1500, delay_ns="1s").code == "oversize"
+
+
+def test_following_the_advice_for_a_chain_changes_its_answer(tmp_path):
+    files = write(tmp_path, along(steady(1e6, size=1250), queue(10e6), queue(100e6)))
+
+    def chained(*rates_bps):
+        return pcapmp.chain(*(pcapmp.analyze(*files[k : k + 2], link_rate_bps=rates_bps[k]) for k in range(2)))
+
+    before = ask(chained(None, None), 4e6)
+    assert before.decision == "unknown"
+    assert "(hop 1, hop 2): analyse each with --link-rate" in before.advice
+    half = ask(chained(10e6, None), 4e6)
+    assert half.decision == "unknown"
+    assert "of hop 2: analyse it with --link-rate" in half.advice
+    assert ask(chained(10e6, 100e6), 4e6)
+
+
 def test_a_path_of_idle_hops_blames_none(tmp_path):
     result = pcapmp.analyze(*write(tmp_path, along(steady(85e3), *office())))
     assert result.aggregates["tight_hop"].to_pylist() == [None]

@@ -20,7 +20,7 @@ from pcapmp.errors import InputError, Notice
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.tables import ResultTables, Row, plain
 
-_POOLED_FROM = ("totals", "path", "queues", "headroom", "backlogs")
+_POOLED_FROM = ("totals", "path", "queues", "headroom", "backlogs", "losses")
 _PATHS = pa.schema(
     [
         *((name, pa.string()) for name in ("path", "direction")),

@@ -75,6 +75,14 @@ class Pooled:
         pooled = {name: value for name, value in self.queues[0].items() if own.get(name) is not None}
         return own | pooled | {name: dropping.get(name) for name in _OF_THE_DROPPER}
 
+    def losses(self) -> pa.Table:
+        """Return the worst row of each cause of loss since the last change, with its sentence under its pair's name."""
+        rows = self.history.tables["losses"]
+        rows = plain(rows.filter(self.history.numbers(rows) >= self.since))
+        ranked = sorted(rows.to_pylist(), key=lambda row: (-(row["passed_max_bytes"] or 0), row["share"] or 0))
+        worst = {row["cause"]: row | {"sentence": f"{row['name']}: {row['sentence']}"} for row in ranked}
+        return pa.Table.from_pylist(list(worst.values()), rows.schema).drop_columns(["name"])
+
     def aggregates(self) -> pa.Table:
         """Return the rows that stand for each aggregate. They still have the `name` of their pair."""
         rows = self.history.tables["aggregates"]
@@ -117,6 +125,8 @@ def pooled_result(
             "headroom": with_trust(headroom.drop_columns(["trusted"]).combine_chunks(), aggregates, notices),
         }
         details["path"] = details["path"].drop_columns(["name"])
+    if "losses" in tables:
+        details["losses"] = pa.concat_tables([each.losses() for each in directions])
     first_ns = min(pair.totals["first_ns"] or 0 for each in directions for pair in each.history.pairs)
     provenance = dataclasses.replace(provenance, warnings=notices, first_ns=first_ns)
     return ResultTables(aggregates, curves, details, None, provenance)

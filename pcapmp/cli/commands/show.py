@@ -23,10 +23,9 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Print a stored result again, or its worst rows and flows first."""
-    from pcapmp.api.result import Result, load
-    from pcapmp.results.archive import load_path
+    from pcapmp.api.result import load
 
-    loaded = load(result) if path is None else Result(load_path(result, path))
+    loaded = load(result, path=path)
     if not as_json:
         print_paths(loaded)
     by_path = {name: loaded.details[name].to_pylist() for name in ("paths", "changes") if name in loaded.details}

@@ -13,7 +13,7 @@ def hop_advice(tables: ResultTables, aggregate: str, direction: str) -> str | No
     again = "analyse its two captures" if command == "analyze" else "analyse it"
     join = "then join the hops with 'pcapmp chain'"
     if idle := next((row["idle_hop"] for row in queues if row.get("idle_hop")), None):
-        return f"State the rate of the hop {idle}: {again} with {flag} RATE, {join}."
+        return f"State the rate of {idle}: {again} with {flag} RATE, {join}."
     if any(row["free_rate_bps"] is not None for row in queues):
         return None
     if command == "pool":

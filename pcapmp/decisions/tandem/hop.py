@@ -64,6 +64,15 @@ class Hop:
         return max(self.values("delay_p99_ns") or self.values("delay_max_ns"), default=0) - self.transit_ns
 
 
+def losses_of_directions(tables: ResultTables) -> pa.Table | None:
+    """Return the rows of `losses` that describe a whole direction, such as an outage or a limit on the packets' size.
+
+    A result that is made of others must keep these, since they forbid flows that its headroom has room for.
+    """
+    losses = tables.details.get("losses")
+    return None if losses is None else plain(losses.filter(pc.is_null(losses["aggregate"])))
+
+
 def crossed(tables: list[ResultTables], names: list[str], direction: str) -> list[Hop]:
     """Return the hops in the order in which that direction crosses them."""
     hops = [Hop(name, number + 1, tables[number], direction) for number, name in enumerate(names)]

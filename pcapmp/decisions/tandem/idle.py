@@ -36,6 +36,13 @@ def idle_room(hop: Hop, tight: Hop, queue: Row, most_bps: float) -> Room:
     `queue` is the tight hop's, and `most_bps` the highest rate that it has room for. A token bucket passes short bursts
     at any rate, so a rate counts only if the hop kept it up for as long as the tight link had to.
     """
+    room = _shown_room(hop, tight, queue, most_bps)
+    # Where no one queue explains the delays, the hop may be links side by side, of which a flow gets only one.
+    caps_bps = [row["flow_max_bps"] for row in hop.queues.values() if row["fit"] == 0 and row.get("flow_max_bps")]
+    return room._replace(rate_bps=np.minimum(room.rate_bps, min(caps_bps, default=np.inf)))
+
+
+def _shown_room(hop: Hop, tight: Hop, queue: Row, most_bps: float) -> Room:
     busy_ns = max(queue["evidence_ns"] or 0, 1)
     step_bytes, step_ns = _steps(hop, "bytes")
     span_ns = max(busy_ns, _FEWEST_STEPS * step_ns)
@@ -51,7 +58,7 @@ def idle_room(hop: Hop, tight: Hop, queue: Row, most_bps: float) -> Room:
             before and len(tight.queues) > 1
         ):  # a class may take room from others in that queue, but not on the way to it
             free_bps = min(free_bps, max(carried_bps, queue["link_rate_bps"]) - load_bps)
-        return Room(*np.array([[free_bps], [0], [np.inf], [np.inf], [np.inf], [np.inf]]))
+        return free_room(free_bps)
 
     free_bps = max(carried_bps * span_ns / (span_ns + hop.spread_ns) - load_bps, 0)
     rate_bps = np.linspace(0, free_bps, _RATES + 1)[1:]
@@ -65,6 +72,11 @@ def idle_room(hop: Hop, tight: Hop, queue: Row, most_bps: float) -> Room:
     )
 
 
+def free_room(rate_bps: float) -> Room:
+    """Return the room of a hop that makes no flow of up to that rate wait."""
+    return Room(*np.array([[rate_bps], [0], [np.inf], [np.inf], [np.inf], [np.inf]]))
+
+
 def idle_delay_ns(hop: Hop, epsilon: float) -> int:
     """Return the delay that an idle hop adds to a row for that share of late packets."""
     return max(hop.values(_DELAY_COLUMNS.get(epsilon, "delay_max_ns")) or hop.values("delay_max_ns"))
@@ -72,7 +84,8 @@ def idle_delay_ns(hop: Hop, epsilon: float) -> int:
 
 def _carries_the_same(hop: Hop, tight: Hop, queue: Row) -> bool:
     """Return whether the hop's packets are those, and only those, that loaded the tight link."""
-    if (queue["hidden_rate_bps"] or 0) > _SAME_COUNT * queue["link_rate_bps"]:
+    hidden_bps = queue["hidden_rate_bps"]  # unknown if the rate was stated, and so never reached
+    if queue["link_rate_stated"] or hidden_bps is None or hidden_bps > _SAME_COUNT * queue["link_rate_bps"]:
         return False
     entered = sum(tight.values("packets")) + sum(tight.values("lost"))
     enough = sum(hop.values("bytes")) >= (1 - _SAME_COUNT) * sum(tight.values("bytes"))

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcapmp.decisions.tandem.hop import Hop
-from pcapmp.decisions.tandem.idle import idle_delay_ns, idle_room, is_idle
+from pcapmp.decisions.tandem.idle import free_room, idle_delay_ns, idle_room, is_idle
 from pcapmp.decisions.tandem.rooms import Room, in_series, rows_beside, rows_like, worst_of
 from pcapmp.model.hops import Delay
 from pcapmp.model.notation import format_path
@@ -32,10 +32,11 @@ class Tandem(NamedTuple):
     idle: list[Hop]
 
 
-def tandem(hops: Sequence[Hop], shift_ns: int = 0) -> Tandem | None:
+def tandem(hops: Sequence[Hop], shift_ns: int = 0, stated_for_all: bool = False) -> Tandem | None:
     """Return the model of the hops in series, or None if none shows its link, or one has a limit and no model.
 
-    `shift_ns` is the part of the path's delay that no hop's delays include, because their clocks hide it.
+    `shift_ns` is the part of the path's delay that no hop's delays include, because their clocks hide it. With
+    `stated_for_all`, a rate that the user stated is that of the path's slowest link, and not just of one hop's.
     """
     modelled = [hop for hop in hops if hop.modelled]
     if not modelled:
@@ -47,7 +48,7 @@ def tandem(hops: Sequence[Hop], shift_ns: int = 0) -> Tandem | None:
     classifier = max(modelled, key=lambda hop: (len(hop.queues), hop is tight))
     queues, headroom = [], [tight.table("headroom").slice(0, 0)]
     for label in classifier.queues:
-        route = _Route(hops, classifier, label, shift_ns)
+        route = _Route(hops, classifier, label, shift_ns, stated_for_all)
         queues.append(route.queue_row())
         headroom += route.headroom()
     (path,) = tight.table("path").to_pylist()
@@ -59,6 +60,22 @@ def tandem(hops: Sequence[Hop], shift_ns: int = 0) -> Tandem | None:
         "headroom": pa.concat_tables(headroom).combine_chunks(),
     }
     return Tandem(tables, classifier, idle)
+
+
+def without_a_model(hops: Sequence[Hop]) -> dict[str, pa.Table]:
+    """Return the tables of hops that have no tandem. They hold no rows of `headroom`, and only what limits one flow."""
+    rows = [(row, hop) for hop in hops for row in hop.queues.values() if row.get("flow_max_bps") is not None]
+    if not rows:
+        return {}
+    # The hop that stands for the path is one with a limit, if there is any.
+    row, hop = max(rows, key=lambda each: (each[0]["fit"] == 0, bool(each[0]["drop_policy"]), -each[0]["flow_max_bps"]))
+    row = row | {"free_rate_bps": None, "flow_max_bps": min(each["flow_max_bps"] for each, _ in rows)}
+    path = hop.table("path")
+    return {
+        "path": pa.Table.from_pylist([path.to_pylist()[0] | {"hops": None}], path.schema),
+        "queues": pa.Table.from_pylist([row], hop.table("queues").schema),
+        "headroom": hop.table("headroom").slice(0, 0),
+    }
 
 
 def queue_labels(aggregates: pa.Table, tandems: dict[str, Tandem]) -> pa.Table:
@@ -78,8 +95,9 @@ def queue_labels(aggregates: pa.Table, tandems: dict[str, Tandem]) -> pa.Table:
 class _Route:
     """The queues that one class of traffic meets at each hop."""
 
-    def __init__(self, hops: Sequence[Hop], classifier: Hop, label: str, shift_ns: int) -> None:
+    def __init__(self, hops: Sequence[Hop], classifier: Hop, label: str, shift_ns: int, stated_for_all: bool) -> None:
         self._hops, self._label, self._shift_ns = hops, label, shift_ns
+        self._stated_for_all = stated_for_all
         self._own = classifier.queues[label]
         # Where a hop has other classes than the classifier, the flow may be in any of them.
         self._met = {
@@ -143,7 +161,10 @@ class _Route:
         return rows.filter(pc.equal(rows["queue"], self._queue["queue"]))
 
     def _idle_rooms(self) -> dict[Hop, Room]:
-        return {hop: idle_room(hop, self._tight, self._queue, self._most_bps) for hop in self._hops if not hop.modelled}
+        idle = [hop for hop in self._hops if not hop.modelled]
+        if self._stated_for_all and self._queue["link_rate_stated"]:
+            return dict.fromkeys(idle, free_room(self._most_bps))
+        return {hop: idle_room(hop, self._tight, self._queue, self._most_bps) for hop in idle}
 
     def _room(self, hop: Hop, without: str | None, epsilon: float) -> Room:
         rows = (rows_beside(self._headroom[hop], queue["queue"], without, epsilon) for queue in self._met[hop])
