@@ -52,7 +52,7 @@ def pass_on(hop: Element, traffic: Traffic, time_ns: Floats, seed: Seed) -> Floa
 
 def checked(traffic: Traffic) -> Traffic:
     """Return the traffic in the one form that the kernels are compiled for. They check no index, so this does."""
-    traffic = Traffic(*(np.require(column, np.int64, "CAW") for column in traffic))
+    traffic = Traffic(*(np.require(column, np.int64, ["C", "A", "W"]) for column in traffic))
     if any(column.shape != (len(traffic.arrival_ns),) for column in traffic):
         raise InputError("the traffic's columns differ in length")
     if len(traffic.size) and (
@@ -71,7 +71,7 @@ def _pass(hop: Element, traffic: Traffic, seed: Seed) -> Floats:
         case Queue():
             return _queue(hop, traffic, seed)
         case Delay():
-            return _jittered(arrival_ns + float(hop.delay_ns), hop.jitter_ns, seed)
+            return _jittered(arrival_ns.astype(np.float64) + hop.delay_ns, hop.jitter_ns, seed)
         case Loss():
             return np.where(seed.random().random(len(arrival_ns)) < hop.share, LOST, arrival_ns)
         case Policer():

@@ -17,9 +17,9 @@ STATION = record("kind next index table routes dice", "delay_ns jitter_ns last_n
 # Where a packet is, and whose it is. Cross traffic has the flow `Network.cross_flow`, and leaves after one queue.
 JOURNEY = record("station flow dscp sender number bytes_before", "entered_ns")
 EVENT = record("code", "at_ns")
-# An event's code is its kind, times a number above any index, plus the index of its station, packet or sender.
+# An event's code is its kind, and below that the index of its station, packet or sender. The lower code goes first.
 _LINE_FREE, _ARRIVAL, _ACKNOWLEDGEMENT, _TIMER, _START = range(5)
-_KIND = 1 << 40
+_INDEX_BITS = 40
 OUT_OF_ROOM = -1
 
 
@@ -51,7 +51,7 @@ def run_events(net: Network, given_ns: Floats) -> int:
     while given < len(given_ns) or net.heap[0]["code"]:
         if net.heap[0]["code"] and (given == len(given_ns) or net.heap[1]["at_ns"] <= given_ns[given]):
             now_ns, code = net.heap[1]["at_ns"], net.heap[1]["code"]
-            kind, index = code // _KIND, code % _KIND
+            kind, index = code >> _INDEX_BITS, code & (1 << _INDEX_BITS) - 1
             _pop(net.heap)
         else:
             now_ns, kind, index = given_ns[given], _ARRIVAL, given
@@ -67,7 +67,7 @@ def run_events(net: Network, given_ns: Floats) -> int:
     return count
 
 
-@subroutine
+@step
 def _travel(net: Network, number: int, at_ns: float, now_ns: float) -> int:
     """Take a packet that is at its station at `at_ns` as far as it can go now.
 
@@ -177,7 +177,7 @@ def _is_before(at_ns: float, code: int, heap: Records, place: int) -> bool:
 @subroutine
 def _push(heap: Records, at_ns: float, kind: int, index: int) -> None:
     heap[0]["code"] += 1
-    place, code = heap[0]["code"], kind * _KIND + index
+    place, code = heap[0]["code"], kind << _INDEX_BITS | index
     while place > 1 and _is_before(at_ns, code, heap, place >> 1):
         heap[place]["at_ns"], heap[place]["code"] = heap[place >> 1]["at_ns"], heap[place >> 1]["code"]
         place >>= 1

@@ -44,5 +44,4 @@ def send_at_changing_rate(queue: Record, changes: Records, size: int, now_ns: fl
                 break
             left_bytes, time_ns = left_bytes - room_bytes, until_ns
         queue["change"] += 1
-    time_ns += left_bytes / changes[queue["change"]]["bytes_per_ns"]
-    return time_ns
+    return float(time_ns + left_bytes / changes[queue["change"]]["bytes_per_ns"])

@@ -8,14 +8,14 @@ import numpy as np
 
 from pcapmp.errors import InputError
 from pcapmp.model import engine, events, layout, state
-from pcapmp.model.hops import Delay, Element, Loss, Observer, Parallel, Policer, Queue, class_of_dscp
+from pcapmp.model.hops import Delay, Element, Loss, Observer, Parallel, Policer, Queue, capacity_bps, class_of_dscp
 from pcapmp.model.state import LOST, NONE, Records, Store
 from pcapmp.model.tcp import SENDER
 from pcapmp.model.traffic import DSCP_VALUES, MOST_PACKETS, Floats, Integers, Seed, Traffic, bounded
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 INITIAL_WINDOW = 10  # segments (RFC 6928)
-_FIRST_ROOM = 1 << 21  # for the transfers' packets; memory is taken only as they fill it
+_SPARE_SHARE, _SPARE_PACKETS = 0.25, 1000  # room beyond the expected packets, for those that are sent again
 TRANSFER = np.dtype(
     [
         ("start_ns", np.int64),
@@ -51,7 +51,7 @@ def run_with_transfers(
     senders, felt = _senders(transfers), len(hops)
     while felt and isinstance(hops[felt - 1], Observer):
         felt -= 1
-    room = _FIRST_ROOM
+    room = min(int(expected_packets(hops, transfers) * (1 + _SPARE_SHARE)) + _SPARE_PACKETS, MOST_PACKETS)
     while (outcome := _attempt(hops[:felt], traffic, senders.copy(), seed, room, every_hop)) is None:
         if room >= MOST_PACKETS:
             raise InputError(f"TCP would send over {MOST_PACKETS:,} packets: lower the rate or length")
@@ -60,6 +60,18 @@ def run_with_transfers(
     for index, observer in enumerate(hops[felt:], felt):
         columns.append(engine.pass_on(observer, outcome.traffic, columns[-1], seed.child(index)))
     return outcome._replace(departure_ns=np.stack(columns[-len(hops) if every_hop else -1 :], axis=1))
+
+
+def expected_packets(hops: Sequence[Element], transfers: Records) -> float:
+    """Return roughly how many packets the transfers will send: as many as their sizes, windows and the path allow."""
+    if not len(transfers):
+        return 0.0
+    lasts_ns, segment_bytes = np.maximum(transfers["stop_ns"] - transfers["start_ns"], 0), transfers["segment_bytes"]
+    by_window = (lasts_ns / transfers["return_ns"] + 1) * transfers["most_window"]
+    busy_ns = max(1, min(lasts_ns.sum(), transfers["stop_ns"].max() - transfers["start_ns"].min()))
+    by_path = capacity_bps(hops) * busy_ns / BPS_PER_BYTE_PER_NS / segment_bytes.max()
+    wanted = np.minimum(np.ceil(transfers["bytes"] / segment_bytes), by_window)
+    return float(min(wanted.sum(), by_path + np.minimum(wanted, transfers["first_window"]).sum()))
 
 
 def _senders(transfers: Records) -> Records:

@@ -116,7 +116,7 @@ def _split(text: str, separator: str) -> list[str]:
 def _format(made: Settings) -> str:
     if type(made) not in _NAMES:
         raise InputError(f"a {type(made).__name__} cannot be written as text")
-    words = []
+    words: list[str] = []
     for field in sorted(dataclasses.fields(made), key=lambda each: each.kw_only is True):
         value = getattr(made, field.name)
         if field.name == "routes":

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pcapmp.model import engine
 from pcapmp.model.hops import Path, Queue, capacity_bps, every_hop
-from pcapmp.model.network import TRANSFER, run_with_transfers
+from pcapmp.model.network import TRANSFER, expected_packets, run_with_transfers
 from pcapmp.model.state import ENDLESS, LOST
 from pcapmp.model.traffic import Seed
 from pcapmp.prediction.growth import grown_packets, grown_transfers
@@ -69,12 +69,9 @@ class Demand:
         """Return roughly how many packets a run would take, cross traffic included."""
         count = grow * len(self.kept.size)
         for reverse, (packets, transfers) in self.loads.items():
-            timed, segment_bytes = transfers["bytes"] == ENDLESS, transfers["segment_bytes"]
-            count += grow * (len(packets.size) + np.sum((transfers["bytes"] / segment_bytes)[~timed]))
-            lasted_ns = (transfers["stop_ns"] - transfers["start_ns"])[timed]
-            by_window = np.sum(lasted_ns * transfers["most_window"][timed] / transfers["return_ns"][timed])
-            line_bytes = capacity_bps(paths[reverse]) / BPS_PER_BYTE_PER_NS * max(1, min(self.span_ns, lasted_ns.sum()))
-            count += min(by_window, line_bytes / segment_bytes[timed].mean()) if timed.any() else 0
+            timed = transfers["bytes"] == ENDLESS
+            count += grow * (len(packets.size) + expected_packets(paths[reverse], transfers[~timed]))
+            count += expected_packets(paths[reverse], transfers[timed])
             for cross in (hop.cross for hop in every_hop(paths[reverse]) if isinstance(hop, Queue) and hop.cross):
                 count += cross._mean_bps() * self.span_ns / BPS_PER_BYTE_PER_NS / getattr(cross, "size_bytes", 1)
         return float(count)

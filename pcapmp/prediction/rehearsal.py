@@ -51,4 +51,4 @@ def _course(fates: Fates, steps: Integers) -> Floats:
 
 
 def _mean(values: Floats) -> float:
-    return float(np.nansum(values) / max(1, np.count_nonzero(~np.isnan(values))))
+    return float(np.nansum(values)) / max(1, int(np.count_nonzero(~np.isnan(values))))

@@ -69,7 +69,8 @@ def _return_times_ns(tcp: Fates, flow_count: int, base_ns: float) -> Floats:
     shown = (seen_ns > 0) & (seen_ns < _RETURN_NS[1])
     return_ns = np.full(flow_count, np.median(seen_ns[shown]) if shown.any() else base_ns)
     return_ns[tcp.flow[first[shown]]] = seen_ns[shown]
-    return np.clip(return_ns, *_RETURN_NS)
+    plausible_ns: Floats = np.clip(return_ns, *_RETURN_NS)
+    return plausible_ns
 
 
 def _describe(
