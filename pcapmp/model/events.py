@@ -57,14 +57,33 @@ def run_events(net: Network, given_ns: Floats) -> int:
             now_ns, kind, index = given_ns[given], _ARRIVAL, given
             given += 1
         if kind <= _ARRIVAL:
-            station = index if kind == _LINE_FREE else _travel(net, index, now_ns, now_ns)
-            if station != NONE:
-                _use_line(net, station, now_ns)
+            _move(net, index if kind == _ARRIVAL else NONE, index if kind == _LINE_FREE else NONE, now_ns)
             continue
         count = _send(net, _wake(net, kind, index, now_ns), count, now_ns)
         if count == OUT_OF_ROOM:
             break
     return count
+
+
+@step
+def _move(net: Network, number: int, station: int, now_ns: float) -> None:
+    """Move a packet that has arrived, or else the next one at a station whose line is free."""
+    at_ns = now_ns
+    while True:
+        if station != NONE:
+            queue = net.queues[net.stations[station]["index"]]
+            number = send_next(queue, net.store, now_ns)
+            if number == NONE:
+                return
+            _push(net.heap, queue["free_ns"], _LINE_FREE, station)
+            if net.journeys[number]["flow"] == net.cross_flow:
+                return
+            net.journeys[number]["station"] = net.stations[station]["next"]
+            # The packet keeps its place in this queue until the line is free, so it may not join another right now.
+            at_ns, now_ns = queue["sent_ns"], -math.inf
+        station = _travel(net, number, at_ns, now_ns)
+        if station == NONE:
+            return
 
 
 @step
@@ -108,18 +127,6 @@ def _travel(net: Network, number: int, at_ns: float, now_ns: float) -> int:
     if journey["sender"] != NONE:
         _push(net.heap, at_ns + net.senders[journey["sender"]]["return_ns"], _ACKNOWLEDGEMENT, number)
     return NONE
-
-
-@step
-def _use_line(net: Network, station: int, now_ns: float) -> None:
-    queue = net.queues[net.stations[station]["index"]]
-    number = send_next(queue, net.store, now_ns)
-    if number != NONE:
-        _push(net.heap, queue["free_ns"], _LINE_FREE, station)
-        if net.journeys[number]["flow"] != net.cross_flow:
-            net.journeys[number]["station"] = net.stations[station]["next"]
-            # The packet keeps its place in this queue until the line is free, so it must not join the next one before.
-            _travel(net, number, queue["sent_ns"], -math.inf)
 
 
 @step

@@ -115,7 +115,7 @@ def test_the_command_prints_before_and_after_and_writes_an_ordinary_result(store
     said = capsys.readouterr()
     assert "After: queue(20Mbps" in said.out and "likely range" in said.out
     assert "not a measurement: the measured traffic on a link of 20 Mbit/s" in said.err
-    flow = ["--aggregate", BURSTS, "--rate", "8Mbps", "--burst", "5kB", "--delay", "500ms"]
+    flow = ["--aggregate", BURSTS, "--rate", "3Mbps", "--burst", "5kB", "--delay", "500ms"]
     assert [run(["admit", each, *flow]) for each in (stored, faster)] == [1, 0]
     assert [run(["compare", *pair]) for pair in ((stored, faster), (faster, stored))] == [0, 1]
     capsys.readouterr()

@@ -28,7 +28,9 @@ def _text(flag: str, metavar: str, meaning: str) -> Any:
 
 def command(
     result: ResultFolder,
-    link_rate: Annotated[str | None, _text("--link-rate", "RATE", "The link's new rate, framing included.")] = None,
+    link_rate: Annotated[
+        str | None, _text("--link-rate", "RATE", "The new rate, counted as the model's rate is.")
+    ] = None,
     buffer: Annotated[str | None, _text("--buffer", "SIZE", "Its new buffer, such as 100kB or 128p.")] = None,
     queue: Annotated[
         str | None, _text("--queue", "QUEUE", "Its new queue: fifo, codel, fq_codel or priority:DSCP[,DSCP].")
