@@ -75,7 +75,8 @@ def _path_listing(paths: pl.DataFrame) -> Listing:
 
 def _path_section(name: str, directions: pl.DataFrame, course: pl.DataFrame, changes: pl.DataFrame) -> Section:
     changes = changes.sort("first_ns", maintain_order=True).with_row_index("number", 1)
-    said, histories = [], []
+    said: list[str] = []
+    histories = []
     for row in directions.iter_rows(named=True):
         pairs, own = (each.filter(direction=row["direction"]) for each in (course, changes))
         # A reverse direction that only carries acknowledgements, with no queue, loss or change, has nothing to tell.
