@@ -147,6 +147,11 @@ def _burst_bytes(queue: Queue, extra_bytes: int) -> int:
     return max(queue.burst_bytes or 0, least_bytes)
 
 
+def _class_burst_bytes(queue: Queue, extra_bytes: int) -> int:
+    """Return a bucket for htb, which sends one packet on credit and so needs that much less."""
+    return max(_burst_bytes(queue, extra_bytes) - FULL_FRAME_BYTES, _frame_bytes(queue, extra_bytes))
+
+
 def _queue(queue: Queue, extra_bytes: int) -> Iterator[str]:
     rate_bps, burst_bytes = round(_mean_bps(queue)), _burst_bytes(queue, extra_bytes)
     if not queue.classes:
@@ -157,6 +162,7 @@ def _queue(queue: Queue, extra_bytes: int) -> Iterator[str]:
         yield _tc("qdisc", f"$place {shaper}")
         yield _tc("qdisc", f"parent 2:1 {_lane(queue)}")  # it replaces the queue to which tbf's own limit applies
         return
+    burst_bytes = _class_burst_bytes(queue, extra_bytes)
     count, bucket = len(queue.classes) + 1, f"cburst {burst_bytes}{_framing(queue, extra_bytes)}"
     yield _tc("qdisc", f"$place htb default {count:x}")
     yield _tc("class", f"parent 2: classid 2:ffff htb rate {rate_bps}bit burst {burst_bytes} {bucket} quantum 60000")
@@ -175,11 +181,12 @@ def _side_by_side(hop: Parallel, extra_bytes: int) -> Iterator[str]:
     for number, route in enumerate(hop.routes, 1):
         queues = [each for each in every_hop(route) if isinstance(each, Queue)]
         queue = min(queues, key=lambda each: each.rate_bps, default=None) or Queue(capacity_bps(route))
-        burst_bytes = _burst_bytes(queue, extra_bytes)
+        burst_bytes = _class_burst_bytes(queue, extra_bytes)
         rate = f"rate {_mean_bps(queue):.0f}bit burst {burst_bytes} cburst {burst_bytes}{_framing(queue, extra_bytes)}"
         yield _tc("class", f"parent 2: classid 2:{number:x} htb {rate} quantum {FULL_FRAME_BYTES}")
         yield _tc("qdisc", f"parent 2:{number:x} {_lane(queue)}")
-        if others := [each for each in route if each._plain() != queue]:
+        others = [each for each in route if each._plain() != queue]
+        if _netem(others) or not all(isinstance(each, Delay) for each in others):
             yield _say(f"not built, on route {number}: {format_path(others)}")
     if hop.first:
         yield from _by_dscp(hop.first)

@@ -27,10 +27,10 @@ def of_any_prediction(change: Change, share: float) -> Iterator[Notice]:
 
 
 def of_the_model(unchanged: Floats, before: Floats, demand: Forecast) -> Iterator[Notice]:
-    """Yield a warning if the unchanged model misses the delays of the group with the most packets."""
+    """Yield a warning if the unchanged model misses the measured delays, on average over the bytes."""
     fates, flows = demand
-    busiest = np.argmax(np.bincount((2 * flows["aggregate"] + flows["reverse"])[fates.flow]))
-    factor = float(np.exp(np.nan_to_num(log_errors(unchanged, before)[busiest, :-1]).max()))
+    sent_bytes = np.bincount((2 * flows["aggregate"] + flows["reverse"])[fates.flow], fates.size, len(before))
+    factor = float(np.exp(np.average(np.nan_to_num(log_errors(unchanged, before))[:, :-1].mean(1), weights=sent_bytes)))
     if factor > _TOLERATED_FACTOR:
         yield Notice(
             "rough_prediction",

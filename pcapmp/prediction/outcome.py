@@ -1,6 +1,5 @@
 """One prediction from a result's tables: the checks, the runs and their outcome."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
 from pcapmp.matching.traces import Clock, Matched
-from pcapmp.model.hops import Element, Queue
 from pcapmp.model.notation import format_path, parse_path
 from pcapmp.model.state import LOST
 from pcapmp.model.traffic import Floats, Seed
@@ -18,7 +16,7 @@ from pcapmp.prediction.changes import Change, changed_path
 from pcapmp.prediction.forecast import Demand, Forecast, Paths
 from pcapmp.prediction.packets import Fates, read_demand
 from pcapmp.prediction.ranges import figures_of, most_typical, range_table
-from pcapmp.prediction.rehearsal import Rehearsal, rehearse
+from pcapmp.prediction.rehearsal import Rehearsal, rehearse, with_other_rings, with_the_ring_seen
 from pcapmp.prediction.traces import as_matched
 from pcapmp.results.schema import ROW_COLUMNS
 from pcapmp.results.tables import ResultTables, plain
@@ -47,6 +45,8 @@ def predict_outcome(tables: ResultTables, change: Change, workspace: Workspace) 
     fates, flows, first_ns = read_demand(tables.details["demand"], labels)
     _check_classes(change, flows["dscp"][flows["reverse"] == is_reverse])
     wanted = _wanted_flows(tables, change, labels, flows)
+    own = fates.take((flows["reverse"] == is_reverse)[fates.flow])
+    measured = {**measured, is_reverse: with_the_ring_seen(measured[is_reverse], own, flows)}
     paths = {**measured, is_reverse: changed_path(measured[is_reverse], change)}
     # The other direction is run only if its traffic changes. Otherwise what was measured there is the best prediction.
     running = measured if change.grow != 1 or change.without else {is_reverse: measured[is_reverse]}
@@ -100,7 +100,7 @@ def _runs(
     typical = most_typical(figures)
     if not np.any(runs[typical].fates.delay_ns != LOST):
         raise InputError("after that change, not one of the measured packets would be delivered")
-    if (ringed := _with_other_rings(paths)) != paths or rehearsal.other:
+    if (ringed := {way: with_other_rings(hops) for way, hops in paths.items()}) != paths or rehearsal.other:
         other = (rehearsal.other or rehearsal.demand).only(wanted)
         figures.append(figures_of(other.run(ringed, grow, Seed(_RUNS)), aggregate_count))
     return runs[typical], figures[typical], np.array(figures)
@@ -160,13 +160,3 @@ def _figures_before(tables: ResultTables, demand: Forecast, labels: list[str]) -
         packets, lost = (rows[name].to_numpy() for name in ("packets", "lost"))
         figures[group] = np.column_stack([*delays_ns, lost / np.maximum(packets + lost, 1)])
     return figures
-
-
-def _with_other_rings(paths: Paths) -> Paths:
-    """Return the paths with each scheduler's transmit ring added or taken away. A FIFO trace cannot show one."""
-
-    def ringed(hop: Element) -> Element:
-        schedules = isinstance(hop, Queue) and hop.scheduler != "fifo" and not hop.burst_bytes
-        return replace(hop, ring=not hop.ring) if isinstance(hop, Queue) and schedules else hop
-
-    return {way: tuple(map(ringed, hops)) for way, hops in paths.items()}

@@ -47,7 +47,7 @@ def range_table(labels: Sequence[str], before: Floats, unchanged: Floats, after:
     The range holds all the `runs`. It is then widened by as much as the `unchanged` model missed the measurement.
     """
     error = np.exp(np.nan_to_num(log_errors(unchanged, before)))
-    low = np.maximum((np.fmin.reduce(runs) + _NOTICEABLE) / error - _NOTICEABLE, 0)
+    low = np.fmin.reduce(runs) / error
     high = np.minimum((np.fmax.reduce(runs) + _NOTICEABLE) * error - _NOTICEABLE, [np.inf, np.inf, 1])
     groups = np.flatnonzero(~np.isnan(after[:, -1]))
     columns = {

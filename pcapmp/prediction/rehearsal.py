@@ -1,9 +1,13 @@
 """Runs the demand on the unchanged model, where the answer is known, to see how TCP behaved and how far it errs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pcapmp.model import engine
+from pcapmp.model.hops import Element, Path, Queue
 from pcapmp.model.state import LOST
 from pcapmp.model.traffic import Floats, Integers, Seed
 from pcapmp.prediction.forecast import Demand, Forecast, Paths
@@ -13,6 +17,8 @@ from pcapmp.prediction.ranges import figures_of, log_errors
 # Senders differ most in how they start, and only then is a run repeatable: later, chance decides who loses a packet.
 _YOUNG_STEPS, _STEP_NS = 40, 20_000_000
 _NOTICEABLE_NS = 1_000_000  # is added to both delays before they are compared as a ratio
+_STAMP_NS = 10_000  # a smaller error may be the timestamps'
+_RING_TRIAL_NS = 30_000_000_000  # is plenty to show a ring, and bounds the hidden traffic that must be run
 
 
 class Rehearsal(NamedTuple):
@@ -39,6 +45,33 @@ def rehearse(demand: Demand, paths: Paths, measured: Fates, aggregate_count: int
     ]
     best = int(errors[1] < errors[0])
     return Rehearsal(kinds[best], figures[best], kinds[1 - best])
+
+
+def with_other_rings(hops: Path) -> Path:
+    """Return the path with a transmit ring added behind each scheduler of a plain link, or taken away."""
+
+    def other(hop: Element) -> Element:
+        schedules = isinstance(hop, Queue) and hop.scheduler != "fifo" and not hop.burst_bytes
+        return replace(hop, ring=not hop.ring) if isinstance(hop, Queue) and schedules else hop
+
+    return tuple(map(other, hops))
+
+
+def with_the_ring_seen(hops: Path, measured: Fates, flows: NDArray[np.void]) -> Path:
+    """Return the path with or without a transmit ring, whichever gives back the `measured` packets' delays better.
+
+    A packet that is served first still waits for the one in the ring, which on a slow link is most of its wait.
+    """
+    other, delivered = with_other_rings(hops), measured.take(measured.delay_ns != LOST)
+    if other == hops:
+        return hops
+    early = delivered.take(np.flatnonzero(delivered.arrival_ns < _RING_TRIAL_NS))
+
+    def error(path: Path) -> float:
+        missed_ns = np.abs(engine.run(path, early.traffic(flows)) - early.arrival_ns - early.delay_ns)
+        return _mean(np.log(np.minimum(missed_ns, _NOTICEABLE_NS) + _STAMP_NS))
+
+    return min(hops, other, key=error)
 
 
 def _course(fates: Fates, steps: Integers) -> Floats:

@@ -1,9 +1,11 @@
 """Sampling, the finding of transfers, growth, and the changing of a path."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from pcapmp.model.engine import LOST
+from pcapmp.model.engine import LOST, run
 from pcapmp.model.hops import Delay, Queue
 from pcapmp.model.network import run_with_transfers
 from pcapmp.model.notation import format_path, parse_path
@@ -11,9 +13,10 @@ from pcapmp.model.state import ENDLESS
 from pcapmp.prediction.changes import Change, changed_path
 from pcapmp.prediction.growth import grown_packets, grown_transfers
 from pcapmp.prediction.packets import FLOW, Fates, merged
+from pcapmp.prediction.rehearsal import with_the_ring_seen
 from pcapmp.prediction.sampling import joined, rows_within, stretches
 from pcapmp.prediction.transfers import find_transfers
-from tests.model.paths import NOTHING, transfers
+from tests.model.paths import NOTHING, RATE_BPS, any_traffic, transfers
 
 PATH = Queue("10Mbps", buffer_bytes=60_000), Delay("5ms")
 TCP_FLOWS = np.array([(0, False, 0, 6)] * 4, FLOW)
@@ -99,3 +102,11 @@ def test_growth_multiplies_packets_and_bytes_but_no_timed_transfer(factor):
 )
 def test_a_change_lands_on_the_right_hop(path, change, changed):
     assert format_path(changed_path(parse_path(path), change)) == changed
+
+
+@pytest.mark.parametrize("ring", [False, True])
+def test_a_transmit_ring_is_told_from_the_delays(ring):
+    traffic, queue = any_traffic(0), Queue(RATE_BPS, scheduler="priority", first=46)
+    delay_ns = run([replace(queue, ring=ring)], traffic) - traffic.arrival_ns
+    flows = np.array([(0, False, dscp, 17) for dscp in (0, 0, 10, 12, 46)], FLOW)
+    assert with_the_ring_seen((queue,), Fates(traffic.arrival_ns, delay_ns, *traffic[1:3]), flows)[0].ring == ring
