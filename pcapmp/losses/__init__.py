@@ -11,8 +11,9 @@ far more than chance allows (`odds`). The causes are tried in turn, each on the 
 4. `queueing`: packets that met a long queue.
 5. `limits`: packets that found a token bucket empty, or a limit on the packets in flight reached.
 
-What is left is random loss. `surroundings` finds the delivered packets around each lost one, for all of these steps.
-`findings` holds what they found, and `words` makes the table and the warnings of that.
+What is left is random loss, which may be `uneven`. `surroundings` finds the delivered packets around each lost one, for
+all of these steps. `findings` holds what they found, and `words` makes the table and the warnings of that, with any
+`doubts` about the capture.
 
 Terms:
 

@@ -14,6 +14,7 @@ from pcapmp.losses.odds import Integers
 from pcapmp.losses.outages import find_outages
 from pcapmp.losses.queueing import Queued, lost_in_its_wake, lost_to_a_queue
 from pcapmp.losses.surroundings import NONE, Surroundings
+from pcapmp.losses.uneven import find_uneven_loss
 from pcapmp.losses.words import loss_table, loss_warnings
 from pcapmp.matching.traces import LOST, Matched
 
@@ -72,6 +73,7 @@ def _compare(losses: Surroundings) -> Findings:
         queued = lost_to_a_queue(found, found.open)
     found.cause[queued.lost], found.calm_packets = Cause.QUEUE, queued.calm_packets
     found.cause[lost_in_its_wake(found)] = Cause.QUEUE
+    find_uneven_loss(found)
     return found
 
 

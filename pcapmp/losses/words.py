@@ -33,6 +33,7 @@ _NAMES = [cause.name.lower() for cause in Cause]
 # The causes that change how the other figures should be read, and the codes of their warnings
 _WARNED = {Cause.BLOCKED: "blocked", Cause.SIZE: "mtu", Cause.CAPTURE: "capture_loss", Cause.ACK_FILTER: "ack_filter"}
 _NAMED_FLOWS = 3
+_ACCIDENTS = 2  # losses that say nothing of a share among the few packets that met no queue
 
 
 def loss_table(findings: list[Findings]) -> pa.Table:
@@ -69,7 +70,7 @@ def _counts(found: Findings) -> list[tuple[Cause, int]]:
 
 def _share(found: Findings, cause: Cause, count: int) -> float:
     """Return the share of the packets that the cause took. Random loss shows only where no queue was dropping."""
-    if cause == Cause.RANDOM and count >= _NAMED_FLOWS:
+    if cause == Cause.RANDOM and count > _ACCIDENTS:
         return count / (found.calm_packets + count)
     return count / (found.losses.delivered + len(found.cause))
 
@@ -121,7 +122,9 @@ def _sentence(found: Findings, cause: Cause, count: int) -> str:
                 f"{count:,} TCP ACKs were dropped when a newer one was waiting too, as by an ACK filter; they count as "
                 "lost, but not against the path's queue"
             )
-    share = format_share(_share(found, cause, count))
+    share = format_share(figures.get("share", _share(found, cause, count)))
+    if subject:
+        return f"{count:,} packets were lost at random, but most often those{subject}, which lost {share}"
     return f"{were} lost with nothing to set {'it' if count == 1 else 'them'} apart, as by random loss of {share}"
 
 

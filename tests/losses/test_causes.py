@@ -1,5 +1,6 @@
 """Each cause of loss on a path that has it, and on paths that only look as if they did."""
 
+import re
 from collections import Counter, deque
 
 import numpy as np
@@ -86,6 +87,16 @@ def test_random_loss_is_no_other_cause(seed, share):
     found = through(traffic := bursts(seed), dropped := chance(traffic, share, seed))
     assert found["random"]["lost"] >= 0.9 * dropped.sum()
     assert found.keys() <= {"random", "queue"}
+    assert "nothing to set them apart" in found["random"]["sentence"]
+
+
+@pytest.mark.parametrize(("size", "subject"), [(1250, "of DSCP 1|kind=9"), (1514, "of 1,514 bytes or more")])
+def test_the_share_of_uneven_loss_is_that_of_the_kind_that_suffers(size, subject):
+    traffic = together(bursts(0, flows=1), steady(20 * MS, size, 9 * (size == 1250)))
+    suffers = (traffic[2] == 9) | (traffic[1] > 1250)
+    found = through(traffic, chance(traffic, 0.1) & suffers, rate_bps=1e9)
+    assert found["random"]["share"] == pytest.approx(0.1, rel=0.25)
+    assert re.search(subject, found["random"]["sentence"])
 
 
 @pytest.mark.parametrize("flows", [8, 0])
