@@ -89,8 +89,11 @@ def test_a_new_route_whose_link_never_showed_promises_nothing(tmp_path):
 
 
 def test_a_buffer_that_one_hour_showed_holds_for_the_others(tmp_path):
+    capture(tmp_path, 1, 1e6)
+    batch(tmp_path)
+    assert ask(tmp_path, 1e5, burst_bytes=200_000)
+    # The link is halved, which leaves the hour that overflowed no rows of its own.
     capture(tmp_path, 0, 6e6, 20e6, 2 * MS, 30_000)
-    capture(tmp_path, 1, 1e6, 10e6, 2 * MS, 30_000_000)
     batch(tmp_path)
     assert not ask(tmp_path, 1e5, burst_bytes=200_000)
 

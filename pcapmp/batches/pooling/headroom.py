@@ -23,6 +23,9 @@ _RATES = (
     48  # of the rows that are made from backlogs, evenly spaced: a flow is charged at most 2 % of the room too much
 )
 _USABLE = 0.999  # of the link's rate, which is known no better
+# A buffer that never overflowed may be little larger than the longest queue seen, or than the one that the traffic
+# would build by itself. No rate is offered that needs more than this many times that, unless any buffer holds it.
+_UNTRIED, _SMALLEST_BUFFER_NS = 2.0, 20e6
 # Of more pairs than this, only those count that are the worst for some trial flow. There are this many trial rates.
 _MOST_PAIRS = 24
 _TRIAL_BURSTS_BYTES = (1e3, 3e4, 1e6)
@@ -36,8 +39,8 @@ class PooledQueue:
         self._history, self._queue, label = history, queue, queue["queue"]
         pairs, headroom = history.pairs, history.tables["headroom"]
         self._own = np.array([number >= since and label in pair.links for number, pair in enumerate(pairs)])
-        rows = headroom.filter(pc.equal(headroom["queue"], label))
-        self._rows = rows.filter(self._own[history.numbers(rows)])
+        wanted = pc.and_(pc.equal(headroom["queue"], label), pc.equal(headroom["without"], "all").fill_null(True))
+        self._rows = headroom.filter(wanted.to_numpy() & self._own[history.numbers(headroom)])
         sizes = self._rows.filter(history.numbers(self._rows) == reference) or self._rows
         self._like = plain(sizes.slice(0, 1)).to_pylist()[0] if len(sizes) else None
         self.only_the_load: set[str] = set()  # the pairs that have neither kind of row, as those of an earlier release
@@ -49,7 +52,7 @@ class PooledQueue:
         history, schema = self._history, plain(self._rows.slice(0, 0)).schema
         names = pa.array([pair.name for pair in history.pairs])
         like = self._like | {"packet_fixed_share": pc.max(self._rows["packet_fixed_share"]).as_py()}
-        for without in [None, *({"all"} & set(self._rows["without"].unique().to_pylist()))]:
+        for without in [None, *self._rows["without"].drop_null().unique().to_pylist()]:
             for epsilon in _EPSILONS:
                 rooms = [*self._own_rooms(without, epsilon), *self._other_rooms(without, epsilon)]
                 room, slowest = worst_of([room for room, _ in rooms])
@@ -65,7 +68,7 @@ class PooledQueue:
     def _own_rooms(self, without: str | None, epsilon: float) -> Iterator[tuple[Room, NDArray[np.intp]]]:
         """Yield the room of each pair that shows the link and may be the worst, in order of rate, with its number."""
         history, queue = self._history, self._queue
-        rows = self._rows.filter(pc.equal(self._rows["epsilon"], epsilon))
+        rows = self._rows.drop_columns(["direction", "queue"]).filter(pc.equal(self._rows["epsilon"], epsilon))
         named = rows.filter(pc.equal(rows["without"], pa.scalar(without, pa.string())))
         beside = rows.filter(pc.is_null(rows["without"]))
         rows = pa.concat_tables([named, beside.filter(~np.isin(history.numbers(beside), history.numbers(named)))])
@@ -106,7 +109,12 @@ class PooledQueue:
         fifo = queue["scheduler"] == "fifo" and not queue["link_varies"]
         drain_bps = np.full(_RATES, link_bps) if fifo else np.maximum(rate_bps, 1)
         delay_ns = np.ceil(queue["transit_ns"] + backlog_bytes * BPS_PER_BYTE_PER_NS / drain_bps)
-        yield Room(rate_bps, delay_ns, np.zeros(_RATES), drain_bps, *self._limits(backlog_bytes, numbers)), numbers
+        most_bytes, free_packets = self._limits(backlog_bytes, numbers)
+        if queue["drop_policy"] is None:
+            tried_ns = max(_UNTRIED * queue["wait_max_ns"], _SMALLEST_BUFFER_NS)
+            tried_bytes = max(tried_ns * link_bps / BPS_PER_BYTE_PER_NS, _UNTRIED * backlog_bytes[0])
+            most_bytes[backlog_bytes > tried_bytes + (queue["bucket_bytes"] or 0)] = 0
+        yield Room(rate_bps, delay_ns, np.zeros(_RATES), drain_bps, most_bytes, free_packets), numbers
 
     def _backlogs(self, without: str | None, epsilon: float) -> Iterator[tuple[int, tuple[Floats, Floats]]]:
         """Yield the number of each other pair, with its rising drain rates and the backlog at each."""

@@ -52,7 +52,7 @@ def tandem(hops: Sequence[Hop], shift_ns: int = 0, stated_for_all: bool = False)
         queues.append(route.queue_row())
         headroom += route.headroom()
     (path,) = tight.table("path").to_pylist()
-    path |= {"scheduler": queues[0]["scheduler"], "hops": _notation(hops)}
+    path |= {"scheduler": queues[0]["scheduler"], "hops": _notation(hops, shift_ns)}
     queue_schema = _with_text(tight.table("queues").schema, "tight_hop", "idle_hop")
     tables = {
         "path": pa.Table.from_pylist([path], _with_text(tight.table("path").schema, "hops")),
@@ -189,12 +189,13 @@ def _is_trusted(hop: Hop) -> bool:
     return bool(with_trust(trial, hop.tables.aggregates, hop.tables.provenance.warnings)["trusted"][0].as_py())
 
 
-def _notation(hops: Sequence[Hop]) -> str | None:
-    """Return the hops as `simulate --hop` takes them. An idle hop is only its delay."""
+def _notation(hops: Sequence[Hop], shift_ns: int) -> str | None:
+    """Return the hops as `simulate --hop` takes them. An idle hop is only its delay, and so is what clocks hide."""
     parts = [
         hop.table("path").to_pylist()[0].get("hops") if hop.modelled else format_path([Delay(hop.transit_ns)])
         for hop in hops
     ]
+    parts += [format_path([Delay(shift_ns)])] if shift_ns > 0 else []
     return " + ".join(parts) if all(parts) else None
 
 
