@@ -3,6 +3,7 @@
 Importing numba is slow, so this module is imported only when a kernel is missing from the cache.
 """
 
+import ctypes
 import functools
 import itertools
 import os
@@ -24,6 +25,7 @@ from pcapmp.runtime.machine_code import ARRAY_FIELDS_OFFSET, FAILED, MOST_RESULT
 # or return one. It then needs nothing of numba in order to run. The counting is also much of the code to compile, and
 # in a loop it can take longer than the work itself.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_C_MATHEMATICS = {"sqrt", "cbrt", "pow", "exp", "expm1", "log", "log1p", "log2", "log10", "floor", "ceil", "rint"}
 _WORD = ir.IntType(64)
 # The fields of a NumPy array that `machine_code.can_pass_arrays` has checked: data, nd, dimensions and strides.
 _ARRAY_FIELDS = ir.LiteralStructType([cgutils.voidptr_t, ir.IntType(32), *[cgutils.intp_t.as_pointer()] * 2])
@@ -72,12 +74,17 @@ def _object_code(function: Callable[..., Any], arguments: tuple[Any, ...]) -> by
         module.verify()
     except Exception:
         return b""
-    if any(each.is_declaration and not each.name.startswith("llvm.") for each in module.functions):
+    if not all(_is_always_there(each.name) for each in module.functions if each.is_declaration):
         return b""
     for each in (*module.functions, *module.global_variables):
         if not each.is_declaration and each.name != name:
             each.linkage = "internal"
     return f"{name}\n".encode() + bytes(target_machine().emit_object(module))
+
+
+def _is_always_there(name: str) -> bool:
+    """Return whether a function that a kernel calls can be linked without numba: one of LLVM's, or of C's <math.h>."""
+    return name.startswith("llvm.") or (name in _C_MATHEMATICS and hasattr(ctypes.CDLL(None), name))
 
 
 def with_numba(function: Callable[..., Any], folder: str | None) -> Callable[..., Any]:
@@ -127,6 +134,8 @@ def _rebuilt(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
         return context.make_tuple(builder, kind, [_rebuilt(context, builder, each, words) for each in kind])
     if kind == types.none:
         return context.get_dummy_value()
+    if kind == types.boolean:
+        return builder.icmp_signed("!=", next(words), _WORD(0))
     if kind == types.float64:
         return builder.bitcast(next(words), ir.DoubleType())
     return context.cast(builder, next(words), types.int64, kind)

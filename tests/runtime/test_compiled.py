@@ -1,3 +1,4 @@
+import math
 import subprocess
 import sys
 from typing import NamedTuple
@@ -32,6 +33,10 @@ def sums(grid, parts, flag, nothing, small):
     return total, len(inner.rows), flag, nothing is None, small
 
 
+def roots(number, negated):
+    return int(np.sqrt(number)) * (1 - 2 * negated), int(math.log(number))
+
+
 def last(values, place):
     return values[place]
 
@@ -53,6 +58,12 @@ def test_every_form_of_argument_arrives_as_python_has_it(cache):
         arguments = each, (Inner(rows, -0.25), -(2**40)), np.True_, None, np.int8(-3)
         assert kernel(*arguments) == (sum(int(n) * (r + 10 * c) for (r, c), n in np.ndenumerate(each)), 3, 1, 1, -3)
         assert rows["value"].tolist() == [0, 2**38, 0]
+    assert kernel._fallback is None
+
+
+def test_a_kernel_that_calls_c_for_mathematics_runs_without_numba(cache):
+    kernel = compiled.kernel(roots)
+    assert kernel(49.0, False) == roots(49.0, False) == (7, 3) and kernel._fallback is None
 
 
 def test_results_have_the_declared_type(cache):
