@@ -1,6 +1,6 @@
 """Rows of packets, and how they are brought into order of group and time."""
 
-import math
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ _FIRST_SPARE_ROWS = 1 << 14
 # Each group is written at its own place in each column. Past about this many groups, the processor can no longer keep
 # all those pages and lines at hand, and two passes that each write to few places are quicker than one: three times
 # as quick for 10,000 groups.
-_MOST_GROUPS_AT_ONCE = 256
+MOST_GROUPS_AT_ONCE = 256
 _FEWEST_ROWS_PER_THREAD = 1 << 20  # fewer are moved in a hundredth of a second
 
 
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, workspace: Workspace, *, strays: bool = False, frames: bool = False) -> "Rows":
-        """Uninitialised rows for that many pairs, or strays."""
+        """Return uninitialised rows for that many pairs, or strays."""
         return cls(
             workspace.array(count, np.int64),
             workspace.array(0 if strays else count, np.int64),
@@ -63,11 +63,11 @@ class Rows(NamedTuple):
         )
 
     def like(self, count: int, workspace: Workspace) -> "Rows":
-        """Uninitialised rows with the same columns as these."""
+        """Return uninitialised rows with the same columns as these."""
         return Rows.empty(count, workspace, strays=len(self.status) > 0, frames=len(self.frames) > 0)
 
     def assign(self, columns: Sequence[ArrayLike]) -> None:
-        """Fills the columns that are in use, in their order."""
+        """Fill the columns that are in use, in their order."""
         own: Sequence[NDArray[Any]] = self
         for column, values in zip(own, columns, strict=False):
             if len(column):
@@ -85,17 +85,17 @@ class Rows(NamedTuple):
 def arrange(
     rows: Rows, group_of_flow: NDArray[np.int32], counts: NDArray[np.int64], workspace: Workspace
 ) -> tuple[NDArray[np.int64], Rows]:
-    """The bounds of the groups, and the rows by group, then by time. It may reuse the memory of `rows`.
+    """Return the bounds of the groups, and the rows by group, then by time.
 
+    It may reuse the memory of `rows`. With more than MOST_GROUPS_AT_ONCE groups it leaves them whole, in order of time.
     Rows of NO_FLOW, and flows whose group is negative, are left out. `counts` is the number of rows in each group.
     """
     bounds = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
     total = int(bounds[-1])
-    if len(counts) > _MOST_GROUPS_AT_ONCE:
-        width, bundled = math.isqrt(len(counts)), rows.like(total, workspace)
-        _distribute(rows, group_of_flow // np.int32(width), bounds[:-1:width], bundled, workspace)  # by bundles
-        _distribute(bundled, group_of_flow, bounds[:-1], rows, workspace)
-    elif np.count_nonzero(counts) > 1:
+    if len(counts) > MOST_GROUPS_AT_ONCE:
+        sort_by_time(rows, np.array([0, len(rows.time_ns)]), workspace)
+        return bounds, _in_two_passes(rows, group_of_flow, bounds, workspace)
+    if np.count_nonzero(counts) > 1:
         target = rows.like(total, workspace)
         _distribute(rows, group_of_flow, bounds[:-1], target, workspace)
         rows = target
@@ -108,7 +108,7 @@ def arrange(
 
 
 def sort_by_time(rows: Rows, bounds: NDArray[np.int64], workspace: Workspace) -> None:
-    """Sorts each group in place, stably. The work grows with the disorder, and so does the memory."""
+    """Sort each group in place, stably. The work grows with the disorder, and so does the memory."""
     room = _FIRST_SPARE_ROWS
     while needed := _merge_sort(rows, bounds, rows.like(room, workspace)):
         # The sort ran out of spare rows. Each of its levels merges runs twice as long as the level before, so four
@@ -116,10 +116,39 @@ def sort_by_time(rows: Rows, bounds: NDArray[np.int64], workspace: Workspace) ->
         room = min(4 * needed, len(rows.time_ns))
 
 
+def _in_two_passes(
+    rows: Rows, group_of_flow: NDArray[np.int32], bounds: NDArray[np.int64], workspace: Workspace
+) -> Rows:
+    """Return a copy of the rows by group. They go into *bundles* of neighbouring groups, and each is then sorted apart.
+
+    The bundles are of about equal size, so that each fits in the cache. A larger group has a bundle to itself.
+    """
+    size = int(bounds[-1]) // (MOST_GROUPS_AT_ONCE // 2) + 1
+    begins = np.r_[True, (np.diff(bounds[:-1] // size) > 0) | (np.diff(bounds)[1:] >= size)]
+    bundle_of_group = np.cumsum(begins, dtype=np.int32) - 1
+    edges = np.append(bounds[:-1][begins], bounds[-1])
+    target = rows.like(int(bounds[-1]), workspace)
+    bundle_of_flow = np.where(group_of_flow < 0, group_of_flow, bundle_of_group[group_of_flow])
+    _distribute(rows, bundle_of_flow, edges[:-1], target, workspace)
+
+    places = bounds[:-1] - edges[bundle_of_group]  # within its bundle
+    shared = itertools.compress(itertools.pairwise(edges.tolist()), np.bincount(bundle_of_group) > 1)
+    bundles = [target.part(start, stop) for start, stop in shared if stop > start]
+
+    def sort_apart(thread: int) -> None:
+        spare = rows.like(2 * size, workspace)
+        for bundle in bundles[thread :: workspace.threads]:
+            _scatter(bundle, group_of_flow, places, spare)
+            bundle.assign(spare.part(0, len(bundle.time_ns)))
+
+    in_parallel(sort_apart, range(workspace.threads))
+    return target
+
+
 def _distribute(
     rows: Rows, group_of_flow: NDArray[np.int32], starts: NDArray[np.int64], target: Rows, workspace: Workspace
 ) -> None:
-    """`_scatter` on all cores. Each takes a part of the rows, and leaves room in each group for the parts before.
+    """Run `_scatter` on all cores. Each takes a part of the rows, and leaves room in each group for the parts before.
 
     On two cores, that takes a third or more off the sorting of 10,000 flows.
     """
@@ -142,7 +171,7 @@ def _count(flows: NDArray[np.int32], group_of_flow: NDArray[np.int32], counts: N
 
 @kernel
 def _scatter(rows: Rows, group_of_flow: NDArray[np.int32], places: NDArray[np.int64], target: Rows) -> None:
-    """Copies each row to the next free place of its group, as in a counting sort."""
+    """Copy each row to the next free place of its group, as in a counting sort."""
     for row in range(len(rows.time_ns)):
         flow = rows.flow[row]
         group = -1 if flow == NO_FLOW else group_of_flow[flow]
@@ -154,9 +183,9 @@ def _scatter(rows: Rows, group_of_flow: NDArray[np.int32], places: NDArray[np.in
 
 @kernel
 def _merge_sort(rows: Rows, bounds: NDArray[np.int64], spare: Rows) -> int:
-    """A bottom-up merge sort that moves rows only where two neighbouring runs overlap in time.
+    """Merge sort from the bottom up, and move rows only where two neighbouring runs overlap in time.
 
-    Returns 0 when done. If an overlap is longer than `spare`, it returns that length, and can be called again.
+    Return 0 when done. If an overlap is longer than `spare`, return that length: the call can then be repeated.
     """
     time_ns = rows.time_ns
     for group in range(len(bounds) - 1):

@@ -66,7 +66,7 @@ def test_kinds_keep_their_numbers_from_call_to_call(batches):
 @given(
     st.lists(st.tuples(small, small, small, st.integers(0, 3))),
     st.lists(st.integers(-1, 4), min_size=4, max_size=4),
-    st.sampled_from([2, 256]),
+    st.sampled_from([2, 4, 256]),
     st.integers(1, 4),
 )
 def test_arrange(tuples, group_of_flow, at_once, threads):
@@ -74,7 +74,7 @@ def test_arrange(tuples, group_of_flow, at_once, threads):
     counts = np.array([len(group) for group in groups])
     workspace = Workspace()
     workspace.threads = threads
-    with mock.patch.multiple("pcapmp.matching.ordering", _MOST_GROUPS_AT_ONCE=at_once, _FEWEST_ROWS_PER_THREAD=1):
+    with mock.patch.multiple("pcapmp.matching.ordering", MOST_GROUPS_AT_ONCE=at_once, _FEWEST_ROWS_PER_THREAD=1):
         bounds, rows = arrange(rows_of(tuples), np.array(group_of_flow, np.int32), counts, workspace)
     assert np.diff(bounds).tolist() == counts.tolist()
     assert list(zip(*rows[:4], strict=True)) == [row for group in groups for row in group]
