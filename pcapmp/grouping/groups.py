@@ -10,7 +10,7 @@ from pcapmp.errors import InputError
 from pcapmp.grouping.aggregates import LEFT_OUT, Aggregates
 from pcapmp.grouping.periods import nothing_in, period_ns
 from pcapmp.matching.match import Packets
-from pcapmp.matching.ordering import NO_FLOW, Rows, arrange
+from pcapmp.matching.ordering import MOST_GROUPS_AT_ONCE, NO_FLOW, Rows, arrange
 from pcapmp.matching.traces import FLOW_TOTALS, LOST, Traces, Unmatched
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.compiled import kernel
@@ -63,8 +63,9 @@ def group(
         return bounds, rows, rows.frames if len(packets.pairs.frames) else None
 
     bounds, pairs, frames = arranged(packets.pairs, totals["packets"])
+    ungrouped = packets.pairs[:4] if len(groups) > MOST_GROUPS_AT_ONCE else None
     traces = Traces(
-        bounds, pairs.time_ns, pairs.other_ns, pairs.size, packets.resolution_ns, pairs.flow, frames, reverse
+        bounds, pairs.time_ns, pairs.other_ns, pairs.size, packets.resolution_ns, pairs.flow, frames, reverse, ungrouped
     )
     bounds, strays, frames = arranged(packets.strays, totals["strays"])
     fate, entered = workspace.array(len(strays.time_ns), np.uint8), workspace.array(len(strays.time_ns), np.bool_)

@@ -50,6 +50,9 @@ class Traces:
     flow: NDArray[np.int32]  # each packet's entry in `Matched.flows`
     frames: NDArray[np.void] | None = None  # ordering.FRAMES, if frame numbers were asked for
     reverse: NDArray[np.bool_] | None = None  # for each group; None if all go forward
+    # With very many groups, which are slow to merge again: `arrival_ns`, `departure_ns`, `size` and `flow` of all pairs
+    # in order of arrival. Those that are in no group are among them, some with the flow -1.
+    ungrouped: tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int32], NDArray[np.int32]] | None = None
 
     def directions(self) -> NDArray[np.uint8]:
         """Return, for each group, 0 if it goes forward and 1 if in reverse."""
