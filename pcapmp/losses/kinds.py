@@ -71,7 +71,7 @@ def find_blocked(found: Findings) -> None:
 
 def _kinds_of_flow(losses: Surroundings, dead: Flags) -> Iterator[Integers]:
     """Yield ways to number the lost packets by what a firewall's rule may name. A kind that got through is -1."""
-    yield losses.flow.astype(np.int64)
+    yield losses.flow
     flows, delivered = losses.matched.flows, losses.matched.flows.totals["packets"] > 0
     if not (np.bincount(losses.flow[dead])[losses.flow[dead]] < 2 * _FEWEST_PACKETS).any():
         return

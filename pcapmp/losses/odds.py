@@ -1,6 +1,6 @@
 """Whether losses gather among some packets more than chance allows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ class Split(NamedTuple):
     surprise: float
 
 
-def best_split(lost: Floats, packets: Floats, contrast: float = LEAST_CONTRAST) -> Split:
+def best_split(lost: NDArray[Any], packets: NDArray[Any], contrast: float = LEAST_CONTRAST) -> Split:
     """Return the level that best parts the lost packets from the others. Its surprise is 0 if none does.
 
     Both arrays count by level of a measure, such as the wait, and `packets` includes the lost ones. The surprise is the

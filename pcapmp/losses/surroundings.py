@@ -32,9 +32,8 @@ class Surroundings:
         rows = np.flatnonzero((unmatched.fate == LOST) & np.repeat(own, np.diff(unmatched.bounds)))
         order = np.argsort(unmatched.time_ns[rows], kind="stable")
         self.rows = rows[order]  # in `Unmatched`
-        self.time_ns, self.size, self.flow = (
-            column[self.rows] for column in (unmatched.time_ns, unmatched.size, unmatched.flow)
-        )
+        self.time_ns, self.size = unmatched.time_ns[self.rows], unmatched.size[self.rows]
+        self.flow = unmatched.flow[self.rows].astype(np.int64)
         packets = traces.arrival_ns, traces.departure_ns, traces.size, traces.flow
         # For each group of the direction, where its delivered packets start and stop
         self.spans = np.column_stack([traces.bounds[:-1], traces.bounds[1:]])[own]
@@ -60,7 +59,7 @@ class Surroundings:
         counts = np.cumsum(gaps["packets"])
         self.delivered = int(counts[-1])  # in the whole direction
         self.place = counts[:-1]  # how many were delivered before it; the packets of a run have one place
-        self.run = np.cumsum(np.diff(self.place, prepend=self.place[0]) > 0)  # numbered from 0
+        self.run = np.cumsum((np.diff(self.place, prepend=self.place[0]) > 0).astype(np.int64))  # numbered from 0
         filled = np.flatnonzero(gaps["packets"])
         earlier = np.cumsum(gaps["packets"] > 0)[:-1]
         self.previous = np.r_[NONE, gaps["last"][filled]][earlier]
@@ -96,7 +95,7 @@ class Surroundings:
     @functools.cached_property
     def flow_run(self) -> Integers:
         """A number that the consecutive losses of one flow share."""
-        name = np.where(self.flow_previous == NONE, -1 - self.flow.astype(np.int64), self.flow_previous)
+        name = np.where(self.flow_previous == NONE, -1 - self.flow, self.flow_previous)
         return np.unique(name, return_inverse=True)[1]
 
     def has(self, sign: int) -> Flags:

@@ -47,7 +47,7 @@ def _kinds(found: Findings, left: Flags) -> Iterator[tuple[str, Flags, float, in
     if unlucky.any():
         subject = f"of {flows.label(int((counts * unlucky).argmax()))}"
         subject += f" and {unlucky.sum() - 1:,} more flows" * int(unlucky.sum() > 1)
-        yield subject, unlucky[flow], packets[unlucky].sum(), np.count_nonzero(own)
+        yield subject, unlucky[flow], packets[unlucky].sum(), int(own.sum())
     sizes, smallest = traces.size[_sample(losses.spans)], int(np.quantile(losses.size[left], 0.25))
     yield (
         f"of {smallest:,} bytes or more",
