@@ -57,7 +57,7 @@ def print_result(
             said |= {"clock": metadata["clock"], "skipped": metadata["skipped"]}
         print_json(said | hops_json(result) | dict(more_json or {}))
         return
-    print_hops(result)
+    print_hops(result, order, top)
     print_path(result)
     print_aggregates(result.aggregates, order, top)
     if flows is not None and len(flows) > 1:  # a single flow has the figures that were just printed
