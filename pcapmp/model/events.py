@@ -162,7 +162,8 @@ def _send(net: Network, index: int, count: int, now_ns: float) -> int:
         journey["flow"], journey["dscp"] = sender["flow"], sender["dscp"]
         journey["number"], journey["bytes_before"] = sender["sent"], sender["sent_bytes"]
         journey["entered_ns"] = float(math.ceil(max(now_ns, sender["free_ns"])))
-        sender["free_ns"] = journey["entered_ns"] + size * sender["ns_per_byte"]
+        paced_ns = sender["first_gap_ns"] if sender["sent"] + 1 < sender["first_window"] else 0
+        sender["free_ns"] = journey["entered_ns"] + max(size * sender["ns_per_byte"], paced_ns)
         sender["sent"], sender["sent_bytes"] = sender["sent"] + 1, sender["sent_bytes"] + size
         sender["unsent_bytes"] = max(sender["unsent_bytes"] - size, 0)
         for point in range(net.passed_ns.shape[1]):

@@ -26,6 +26,7 @@ TRANSFER = np.dtype(
         ("segment_bytes", np.int64),
         ("return_ns", np.int64),  # the rest of the round trip, from the end of the path back to its start
         ("first_window", np.int64),  # in segments; above `INITIAL_WINDOW`, slow start counts as over
+        ("first_gap_ns", np.int64),  # between those segments; a transfer that is under way sends no burst
         ("most_window", np.int64),
         ("peak_bps", np.float64),  # of the sender's own line; it may be infinite
         ("pure", np.int64),  # 1 for the second kind of sender in `tcp`
@@ -82,7 +83,7 @@ def _senders(transfers: Records) -> Records:
         raise InputError("a transfer has a size, window, round trip, flow or DSCP that is out of range")
     transfers = transfers[np.argsort(transfers["start_ns"], kind="stable")]
     senders = np.zeros(len(transfers), SENDER)
-    for name in "flow", "dscp", "segment_bytes", "stop_ns", "return_ns", "most_window", "pure":
+    for name in set(TRANSFER.names or ()) & set(SENDER.names or ()):
         senders[name] = transfers[name]
     senders["unsent_bytes"], senders["free_ns"] = transfers["bytes"], transfers["start_ns"]
     senders["ns_per_byte"] = BPS_PER_BYTE_PER_NS / transfers["peak_bps"]

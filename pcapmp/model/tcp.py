@@ -14,7 +14,7 @@ from pcapmp.runtime.compiled import step, subroutine
 
 # `sent` counts segments, and `settled` those known to be delivered or lost. A window is in segments too.
 SENDER = record(
-    "flow dscp pure segment_bytes unsent_bytes sent sent_bytes settled settled_bytes "
+    "flow dscp pure first_window first_gap_ns segment_bytes unsent_bytes sent sent_bytes settled settled_bytes "
     "held recover_at round_end round_samples timer_set",
     "stop_ns return_ns ns_per_byte free_ns most_window window threshold peak_window reno_window epoch_ns plateau_ns "
     "least_rtt_ns round_rtt_ns rtt_ns rtt_spread_ns backoff deadline_ns",

@@ -132,11 +132,9 @@ def _changed(hop: Element, change: Change) -> Path:
         settings["ring"] = True  # CoDel runs in software, so on a plain link the interface's transmit ring follows it
     if rate_bps := change.link_rate_bps:
         changes = tuple((at_ns, round(bps * rate_bps / queue.rate_bps)) for at_ns, bps in queue.changes)
-        settings |= {
-            "rate_bps": rate_bps,
-            "changes": changes,
-            "peak_bps": queue.peak_bps and max(queue.peak_bps, rate_bps),
-        }
+        settings |= {"rate_bps": rate_bps, "changes": changes}
+        if queue.peak_bps and queue.peak_bps <= rate_bps:  # the line under the shaper must be faster too
+            settings["peak_bps"] = round(queue.peak_bps * rate_bps / queue.rate_bps)
     if change.buffer_bytes or change.buffer_packets:
         settings |= {"buffer_bytes": change.buffer_bytes, "buffer_packets": change.buffer_packets}
     return (replace(queue, **settings),)

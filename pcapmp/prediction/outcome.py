@@ -1,5 +1,6 @@
 """One prediction from a result's tables: the checks, the runs and their outcome."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from pcapmp.results.tables import ResultTables, plain
 from pcapmp.runtime.workspace import Workspace
 
 DIRECTIONS = ("forward", "reverse")
-_RUNS = 5  # the most typical of them is the prediction, and all make its range
-_MOST_PACKETS = 300_000  # in one run, so that all of them together take under a second
+# The most typical run is the prediction, and all make its range. Long runs differ less, so fewer of them will do.
+_RUNS, _LONG_RUNS, _LONG_PACKETS = 5, 3, 100_000
+_MOST_PACKETS = 200_000  # in one run, so that all of them together take under a second
 _FEWEST_PACKETS = 100  # a smaller sample says nothing
 
 
@@ -95,7 +97,9 @@ def _runs(
     One last run takes the other side of what the trace left open: the kind of TCP sender, and a transmit ring.
     """
     demand = rehearsal.demand.only(wanted)
-    runs = [demand.run(paths, grow, Seed(number)) for number in range(_RUNS)]
+    count = _LONG_RUNS if demand.packets_on(paths, grow) > _LONG_PACKETS else _RUNS
+    with ThreadPoolExecutor(count) as pool:
+        runs = list(pool.map(lambda number: demand.run(paths, grow, Seed(number)), range(count)))
     figures = [figures_of(run, aggregate_count) for run in runs]
     typical = most_typical(figures)
     if not np.any(runs[typical].fates.delay_ns != LOST):

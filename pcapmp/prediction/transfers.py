@@ -90,7 +90,9 @@ def _describe(
     is_usual = 2 * total(data.size == np.repeat(largest_bytes, counts)) > counts
     offloaded = (largest_bytes > _JUMBO_BYTES) | ((largest_bytes > FULL_FRAME_BYTES + _BARE_BYTES) & ~is_usual)
     segment_bytes = np.where(offloaded, FULL_FRAME_BYTES, largest_bytes)
-    first_flight_bytes = total(data.size * (data.arrival_ns < np.repeat(answered_ns[first], counts)))
+    is_unanswered = data.arrival_ns < np.repeat(answered_ns[first], counts)
+    first_flight_bytes = total(data.size * is_unanswered)
+    first_flight_ns = data.arrival_ns[first + total(is_unanswered) - 1] - start_ns
     lasted_ns, losses, delivered_bytes = last_ns - start_ns, total(lost), total(data.size * ~lost)
 
     queued_ns = np.repeat(_QUEUED_SEGMENTS * segment_bytes * BPS_PER_BYTE_PER_NS / link_bps, counts)
@@ -110,6 +112,7 @@ def _describe(
     transfers["bytes"], transfers["segment_bytes"] = np.where(timed, ENDLESS, delivered_bytes), segment_bytes
     transfers["flow"], transfers["return_ns"] = data.flow[first], return_ns[first]
     transfers["first_window"] = np.maximum(first_flight_bytes // segment_bytes, INITIAL_WINDOW)
+    transfers["first_gap_ns"] = first_flight_ns // transfers["first_window"]
     transfers["most_window"] = np.maximum(window_bytes // segment_bytes, 1)
     return transfers, reacts, counts
 

@@ -91,7 +91,7 @@ def test_growth_multiplies_packets_and_bytes_but_no_timed_transfer(factor):
         ("link(9Mbps) + queue(5Mbps)", Change(20e6), "link(9Mbps) + queue(20Mbps)"),
         ("delay(1ms) + link(9Mbps) + link(5Mbps)", Change(7e6, hop=1), "delay(1ms) + queue(7Mbps) + link(5Mbps)"),
         ("delay(1ms)", Change(5e6, buffer_packets=9), "queue(5Mbps, buffer_packets=9) + delay(1ms)"),
-        ("queue(5Mbps, burst=9kB, peak=8Mbps)", Change(10e6), "queue(10Mbps, burst=9kB, peak=10Mbps)"),
+        ("queue(5Mbps, burst=9kB, peak=8Mbps)", Change(10e6), "queue(10Mbps, burst=9kB, peak=16Mbps)"),
         ("queue(4Mbps, changes=[[1s, 2Mbps]])", Change(8e6), "queue(8Mbps, changes=[[1s, 4Mbps]])"),
         ("queue(5Mbps, scheduler=fair, dropper=codel)", Change(queue="fifo"), "queue(5Mbps)"),
         ("policer(5Mbps, 9kB)", Change(6e6), "policer(rate=6Mbps, burst=9kB)"),
