@@ -49,7 +49,7 @@ def pieced_together(hops: Sequence[Leg], name: str, frames: bool, workspace: Wor
 def _is_plain(hop: Leg) -> bool:
     changes, fates = hop.found.changes, hop.strays.status["fate"][hop.strays.flow != NO_FLOW]
     outside = np.count_nonzero(fates == OUTSIDE)
-    return (
+    return bool(
         hop.found.clock == Clock()
         and (changes is None or not len(changes.flow))
         and not {warning.code for warning in hop.found.warnings} & {"offload", "identical", "unmatched", "rewritten"}
@@ -123,7 +123,8 @@ def _strays(hops: Sequence[Leg], side: str, unfinished: Mask) -> Rows:
             frame[found] = later.pairs.frames[other][pair]
     time_ns = np.where(status["entered"], rows.time_ns, rows.other_ns)
     added: list[NDArray[Any]] = [time_ns, rows.other_ns[:0], rows.size, rows.flow, status, frames]
-    return Rows(*(np.concatenate(columns) for columns in zip(own, added, strict=True)))
+    joined: list[NDArray[Any]] = [np.concatenate(columns) for columns in zip(own, added, strict=True)]
+    return Rows(*joined)
 
 
 def _look_up(wanted: NDArray[np.uint32], frames: NDArray[np.uint32]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:

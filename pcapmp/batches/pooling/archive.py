@@ -77,7 +77,7 @@ def with_paths(
         if not (directions := [Pooled(history) for history in histories if history.pairs]):
             continue
         options = summary.provenance.options | {"path": path}
-        result = pooled_result(directions, curves, own, Provenance("pool", summary.provenance.inputs, options))
+        result = pooled_result(directions, curves, own, Provenance("pool", (), options))
         folder = f"pooled/{folder_name(path)}"
         save(result, folder)
         for pooled in directions:
