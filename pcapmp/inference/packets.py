@@ -109,18 +109,31 @@ class Direction:
 
     def _between(self, start_ns: int, end_ns: int) -> Packets:
         traces, limits_ns = self._traces, np.array([start_ns, end_ns]) + self.origin_ns
-        spans = np.empty((2, len(self._starts)), np.int64)
-        _find_spans(traces.arrival_ns, self._starts, self._stops, limits_ns, spans)
-        chosen: slice | Integers = slice(*spans[:, 0])
-        if len(self._starts) > 1:
-            counts = spans[1] - spans[0]
-            chosen = np.repeat(spans[1] - np.cumsum(counts), counts) + np.arange(counts.sum())
-            chosen = chosen[_rising(traces.arrival_ns[chosen] - limits_ns[0])]
-        arrival_ns, departure_ns = (
-            np.subtract(each[chosen], self.origin_ns, out=np.empty(np.ptp(spans, axis=0).sum()), casting="unsafe")
-            for each in (traces.arrival_ns, traces.departure_ns)
+        arrival_ns, departure_ns, size, flow = traces.arrival_ns, traces.departure_ns, traces.size, traces.flow
+        chosen: slice | Integers
+        if traces.ungrouped is None:
+            chosen = self._merged(limits_ns)
+        else:
+            arrival_ns, departure_ns, size, flow = traces.ungrouped
+            chosen = slice(*np.searchsorted(arrival_ns, limits_ns))
+            if not (own := self.flows.take(flow[chosen]) & (flow[chosen] >= 0)).all():
+                chosen = chosen.start + np.flatnonzero(own)
+        size = size[chosen]
+        since_ns = (
+            np.subtract(each[chosen], self.origin_ns, out=np.empty(len(size)), casting="unsafe")
+            for each in (arrival_ns, departure_ns)
         )
-        return Packets(arrival_ns, departure_ns, traces.size[chosen], traces.flow[chosen])
+        return Packets(next(since_ns), next(since_ns), size, flow[chosen])
+
+    def _merged(self, limits_ns: Integers) -> slice | Integers:
+        """Return the positions of the groups' packets that arrived between two times, in order of arrival."""
+        arrival_ns, spans = self._traces.arrival_ns, np.empty((2, len(self._starts)), np.int64)
+        _find_spans(arrival_ns, self._starts, self._stops, limits_ns, spans)
+        if len(self._starts) == 1:
+            return slice(*spans[:, 0])
+        counts = spans[1] - spans[0]
+        chosen: Integers = np.repeat(spans[1] - np.cumsum(counts), counts) + np.arange(counts.sum())
+        return chosen[_rising(arrival_ns[chosen] - limits_ns[0])]
 
 
 def _rising(values: Integers) -> Integers:
