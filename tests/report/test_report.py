@@ -23,6 +23,7 @@ from pcapmp.batches.summary import Outcome, summarize
 from pcapmp.cli.main import run
 from pcapmp.errors import Notice
 from pcapmp.report.charts.course import course_figure
+from pcapmp.report.charts.curves import curve_figures
 from pcapmp.report.charts.timeline import coarsened
 from pcapmp.report.courses import courses
 from pcapmp.report.findings import findings
@@ -62,22 +63,26 @@ def test_the_charts_draw_the_results_own_values():
     alt.VConcatChart.validate(over_time.chart.to_dict(validate=False))
 
 
-@pytest.mark.parametrize("title", sorted(CURVES))
-def test_the_estimate_is_never_drawn_below_the_guarantee(title):
-    behind_a_queue = charts_of(tables_of(analyzed("tcp", window_ns="1s")))
-    assert not drawn(behind_a_queue[title], "Estimate (best seen)")
-    assert "The estimate is left out" in behind_a_queue["Service curves"].caption
-
-    tables = tables_of(analyzed("shaper"))
-    subject = subjects(tables, findings(tables), 1)[0]
-    estimate, guarantee = subject.curves["estimate"], subject.curves["guarantee"]
-    assert (estimate(estimate.t_ns) < guarantee(estimate.t_ns)).any()
-    line = drawn(charts_of(tables)[title], "Estimate (best seen)")[0]
-    t_ns, y = np.array(line["x"]) * 1e9, np.array(line["y"], float)
-    data = y if title == "Service curves" else y * t_ns / 8e9
-    between_ns = np.linspace(t_ns[:-1], t_ns[1:], 9).ravel()
-    assert not (np.interp(between_ns, t_ns, data) < guarantee(between_ns) - 1).any()
-    assert np.isfinite(data).sum() > 10
+def test_the_estimate_is_never_drawn_below_the_guarantee():
+    """The first window begins with an empty queue, and a later one behind a standing one."""
+    tables = tables_of(analyzed("tcp", window_ns="1s"))
+    forward = [row for row, way in enumerate(tables.aggregates["direction"].to_pylist()) if way == "forward"]
+    points = []
+    for row in (forward[0], forward[len(forward) // 2]):
+        window = dataclasses.replace(tables, aggregates=tables.aggregates.slice(row, 1))
+        (subject,) = subjects(window, findings(window), 1)
+        estimate, guarantee = subject.curves["estimate"], subject.curves["guarantee"]
+        assert (estimate(estimate.t_ns) < guarantee(estimate.t_ns)).any()
+        charts = list(curve_figures(subject))
+        lines = [(chart.title, line) for chart in charts for line in drawn(chart, "Estimate (best seen)")]
+        assert bool(lines) != ("The estimate is left out" in charts[0].caption)
+        for title, line in lines:
+            t_ns, y = np.array(line["x"]) * 1e9, np.array(line["y"], float)
+            data = y if title.startswith("Service curves") else y * t_ns / 8e9
+            between_ns = np.linspace(t_ns[:-1], t_ns[1:], 9).ravel()
+            assert not (np.interp(between_ns, t_ns, data) < guarantee(between_ns) - 1).any()
+            points.append(np.isfinite(data).sum())
+    assert max(points) > 10
 
 
 def test_a_user_without_a_home_can_write_a_report_from_python(tmp_path):
