@@ -39,7 +39,7 @@ def pieced_together(hops: Sequence[Leg], name: str, frames: bool, workspace: Wor
     if (far.flow == NO_FLOW).any():  # a flow that the first point never saw has no number there
         return None
     strays = Rows.empty(len(near.flow) + len(far.flow), workspace, strays=True, frames=frames)
-    strays.assign([np.concatenate(columns) for columns in zip(near, far, strict=True)])
+    strays.assign(_joined(near, far))
     resolution_ns = max(hop.found.packets.resolution_ns for hop in (first, last))
     packets = dataclasses.replace(first.found.packets, pairs=pairs, strays=strays, resolution_ns=resolution_ns)
     skipped = dict(Counter(first.found.skipped) | Counter(last.found.skipped))
@@ -123,8 +123,11 @@ def _strays(hops: Sequence[Leg], side: str, unfinished: Mask) -> Rows:
             frame[found] = later.pairs.frames[other][pair]
     time_ns = np.where(status["entered"], rows.time_ns, rows.other_ns)
     added: list[NDArray[Any]] = [time_ns, rows.other_ns[:0], rows.size, rows.flow, status, frames]
-    joined: list[NDArray[Any]] = [np.concatenate(columns) for columns in zip(own, added, strict=True)]
-    return Rows(*joined)
+    return Rows(*_joined(own, added))
+
+
+def _joined(one: Sequence[NDArray[Any]], other: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+    return [np.concatenate(columns) for columns in zip(one, other, strict=True)]
 
 
 def _look_up(wanted: NDArray[np.uint32], frames: NDArray[np.uint32]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
