@@ -16,7 +16,11 @@ PARTS = 32  # enough that the worst one is rare, and few enough that each spans 
 READINGS = 512  # of a figure in each part, so that 16 of a day's lie above the level that 0.1 % exceed
 # In standard deviations between days. It is set so that under a tenth of the flows admitted in ns-3 have more late
 # packets than they asked for (benchmarks/ns3).
-CONFIDENCE = 1.0
+CONFIDENCE = 1.6
+# A link that varies is judged by its slowest moment in each part. A moment holds many packets, and is shorter than a
+# fade. If those differ by more than this (the deviation of their logarithms) the link wanders, and only this share of its
+# room is offered. Both are set by recorded cellular links, on which about one admission in ten still misses.
+MOMENT_NS, _WANDERING, _TRUSTED_SHARE = 250e6, 0.2, 0.25
 _DAYS = 48
 _LONGEST_RUN = 8  # parts; with fewer than four runs in a day, its spread could not be told
 # A part's distribution is kept as its readings at these ranks from the top. Each stands for those down to the next.
@@ -29,6 +33,15 @@ def scattered(count: int) -> Floats:
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
     return (mixed >> np.uint64(11)) / 2.0**53
+
+
+def trusted_share(rates: Floats) -> float:
+    """Return the share of today's room that a varying link is trusted with, from its rates in each part's moments.
+
+    Draws from the parts cannot make a day that is worse than the worst part, and a radio that moves often has one. A
+    link that varies between fixed limits reaches the lower one in every part, and so does not wander.
+    """
+    return _TRUSTED_SHARE if np.log(np.maximum(rates.min(axis=1), 0.1)).std() > _WANDERING else 1.0
 
 
 class Days:

@@ -46,6 +46,7 @@ _BLOCK_PACKETS = 1024  # errors count against the middle one of each such block,
 # The variance of a sum of gaps' errors, against that of as many independent errors. Timestamps and timers make errors
 # that cancel, and give near 0. Time that is really lost, to other traffic or to a radio, gives 1 or more.
 _CANCELLING = 0.4
+_LONGEST_BATCH_NS = 20e6  # of timestamps. The coarsest clocks tick every 16 ms
 _MOST_TAKEN = 0.9  # of the link; the gaps cannot tell more hidden traffic than this from timestamps in batches
 
 
@@ -117,7 +118,7 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
         fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
     best = min((tried(each, resolution_ns) for each in fastest), key=lambda each: each.score, default=None)
-    link = best.link if best and (best.link.explains or _is_the_floor(best, deep)) else None
+    link = best.link if best and (best.link.explains or _is_the_floor(best, deep) or _is_the_floor(best, shown)) else None
     if (link is None or not link.explains) and (mean := on_average(deep)) is not None:
         refined = mean._replace(queue=_refined(mean.queue, packets))
         steady = _try(refined, packets, held_out, resolution_ns)
@@ -125,7 +126,7 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
         if steady.link.explains:
             link = steady.link
         elif link is None:
-            link = _try(on_average(shown) or mean, packets, held_out, resolution_ns).link._replace(varies=True)
+            link = _try(on_average(gaps) or mean, packets, held_out, resolution_ns).link._replace(varies=True)
     return link if link is not None and _made_the_queue(link, gaps, packets) else None
 
 
@@ -170,6 +171,8 @@ def _try(proposal: Proposal, packets: Packets, held_out: Flags, resolution_ns: i
         cancels = (sums_ns**2).mean() <= _CANCELLING * (excess_ns**2).sum() / len(sums_ns)
         load, error = slope(gaps.arrival_gap_ns, excess_ns)
         queued_load = load if load > max(SURE * error, 2 * NEGLIGIBLE_LOAD) else 0.0
+        # A radio that catches up after each fade cancels its errors too. Only jitter that reorders may be that long.
+        cancels &= noise_ns < _LONGEST_BATCH_NS or (np.diff(packets.departure_ns) < 0).mean() > NEGLIGIBLE_LOAD
         explains = bool((slight or cancels) and not queued_load)
     own_ns = 0 if queue.burst_bytes else work_ns
     transits_ns = floors_ns(packets.delay_ns - own_ns, 2 * packets.size >= size)
@@ -210,9 +213,9 @@ def _is_the_floor(trial: _Trial, gaps: Gaps) -> bool:
 def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
     """Jitter, or a step in the delay, also makes packets look as if they waited, but then they leave as they came."""
     work_ns = link.queue.sending_ns(gaps.size)
-    respaced = np.abs(gaps.arrival_gap_ns - gaps.departure_gap_ns) > CLUSTER_WIDTH * work_ns
+    respaced = np.abs(gaps.arrival_gap_ns - gaps.departure_gap_ns) > CLUSTER_WIDTH / 2 * work_ns
     respaced &= np.abs(gaps.departure_gap_ns / work_ns - 1) < CLUSTER_WIDTH
-    if not link.varies and np.count_nonzero(respaced) >= max(FEWEST_GAPS, len(work_ns) / 8):
+    if not link.varies and np.count_nonzero(respaced) >= max(FEWEST_GAPS, len(work_ns) / 16):
         return True
     # Otherwise the packets' own bursts must explain a quarter of the long waits, even on a slightly faster link, and
     # build a queue of more than three packets.

@@ -140,6 +140,7 @@ class _Inference:
         evidence_ns = float(np.bincount(gaps.period, gaps.departure_gap_ns).max(initial=0))
         # Noise at the two ends of the longest busy periods blurs the rate.
         margin = max(LEAST_MARGIN, link.explains * link.noise_ns / max(4 * evidence_ns, 1) * (not link.stated))
+        margin = 1 - (1 - min(margin, 0.5)) * survey.trusted_share
         queues = []
         for lane, transfers, staying, scans, above_scan in plans:
             own, signals = (each.where(lane.own[each.flow]) for each in (sample, self._signals))
@@ -148,7 +149,7 @@ class _Inference:
             dropper = self._stated.dropper(seen, link)
             strays = self._losses.stray if dropper.policy else joined(self._losses.stray, lost)
             spared = _UNSEEN_DROPS.get(dropper.policy, 0) * np.count_nonzero(lane.own[lost.flow])
-            shares = time_shares(stray_share := self._stray_share(lane.own, strays, spared))
+            shares = time_shares(stray_share := self._stray_share(lane.own, strays, spared), dropper)
             late_ns = np.maximum(survey.lateness_ns(shares[: len(EPSILONS)]), _longest_route_ns(sample, server, link))
             transits_ns = link.transits_ns[1] + late_ns + _blocking_ns(sample, server, lane, link)
             mean_work_ns = float(link.queue.sending_ns(own.size).mean()) if len(own.size) else link.usual_work_ns
@@ -161,7 +162,7 @@ class _Inference:
                 dropper,
                 transits_ns,
                 stray_share,
-                min(margin, 0.5),
+                margin,
                 mean_work_ns,
                 survey.window_ns,
                 wait_max_ns,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcapmp.inference.check import Check
-from pcapmp.inference.days import PARTS, READINGS, Days
+from pcapmp.inference.check import Check, Checked
+from pcapmp.inference.days import MOMENT_NS, PARTS, READINGS, Days, trusted_share
 from pcapmp.inference.layouts import Server
 from pcapmp.inference.links import Link
 from pcapmp.inference.others import Others, matters, read_others, stalls
@@ -45,8 +45,20 @@ class Survey:
         self._late_ns: list[Floats] = []
         self._latest_ns = 0.0
         self._scans: dict[int, Scan] = {}
-        self.first_loads = np.zeros(PARTS)  # the share of each part that was taken by what goes first
+        # The share of each moment that was taken by what goes first, in a row for each part
+        self._first_loads = np.zeros((PARTS, int(np.clip(direction.duration_ns / PARTS / MOMENT_NS, 1, READINGS))))
         self.hidden_load = self.queued_load = self.stalled_load = self.window_ns = self.detour_ns = 0.0
+
+    @property
+    def first_loads(self) -> Floats:
+        """The share of each part that was taken by what goes first."""
+        loads: Floats = self._first_loads.mean(axis=1)
+        return loads
+
+    @property
+    def trusted_share(self) -> float:
+        """The share of today's room that another day is trusted to have."""
+        return trusted_share(1 - self._first_loads) if self.link.varies else 1.0
 
     def run(self, rivals: list[Rivals]) -> None:
         """Scan beside each of the rivals."""
@@ -83,6 +95,7 @@ class Survey:
             others = read_others(served, work_ns[order], link, checked, scheduler, lost_share)
         elif checked.lost_ns is not None:
             others = stalls(np.maximum(checked.lost_ns, 0))
+        checked = _with_the_last_stall(checked, duration_ns)
         self._late_ns.append(checked.late_ns[:: max(self._direction.count // (2 * PARTS * READINGS), 1)].copy())
         self._latest_ns = max(self._latest_ns, float(checked.late_ns.max()))
         self.detour_ns = max(self.detour_ns, checked.detour_ns)
@@ -122,8 +135,9 @@ class Survey:
         self.hidden_load += lost_load if self._server.scheduler == "fair" else load
         self.window_ns = max(self.window_ns, others.window_ns)
         if others.goes_first:
-            edges_ns = np.linspace(0, duration_ns, PARTS + 1)
-            self.first_loads += np.diff(np.interp(edges_ns, others.times_ns, others.totals_ns)) * (PARTS / duration_ns)
+            edges_ns = np.linspace(0, duration_ns, self._first_loads.size + 1)
+            taken_ns = np.diff(np.interp(edges_ns, others.times_ns, others.totals_ns))
+            self._first_loads += taken_ns.reshape(PARTS, -1) / edges_ns[1]
         elif len(others.times_ns):
             self.queued_load += load
         else:
@@ -157,3 +171,12 @@ class Survey:
             free = 1 - hidden - rivals.load * (self._server.scheduler != "fair")
             self._scans[number] = Scan(self._times_ns, duration_ns, SHARES * max(free, 1e-6))
         return self._scans[number]
+
+
+def _with_the_last_stall(checked: Checked, duration_ns: int) -> Checked:
+    """The scan ends with the last arrival. If the longest stall came after that, it counts as lateness instead."""
+    if checked.lost_ns is None or checked.done_ns[worst := int(checked.lost_ns.argmax())] < duration_ns:
+        return checked
+    late_ns = checked.late_ns.copy()
+    late_ns[worst:] += checked.lost_ns[worst]
+    return checked._replace(late_ns=late_ns)

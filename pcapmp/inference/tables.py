@@ -89,6 +89,8 @@ def _queue_row(found: DirectionModel, queue: QueueModel) -> dict[str, Any]:
         return row
     link, cost, dropper = queue.setting.link, queue.setting.cost, queue.setting.dropper
     rate_bps, changed = link.queue.rate_bps, any(changed_parts(each).any() for each in found.surveys)
+    if link.varies:  # the link of the sample is only the measure of the whole trace's
+        rate_bps *= 1 - min(queue.hidden_load, 0.99)
     return row | {
         "fit": queue.fit,
         "link_rate_bps": rate_bps,
