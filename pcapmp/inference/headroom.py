@@ -24,9 +24,9 @@ from pcapmp.units import BPS_PER_BYTE_PER_NS
 EPSILONS = np.array([0, 0.001, 0.01, 0.1])  # the shares of late or lost packets that the table has rows for
 LEAST_MARGIN = 0.001  # on a rate: no two crystals agree, and a flow a little too fast queues without end
 # The share of a flow's packets that is dropped while the scan's backlog, which no buffer limits, is above the level of
-# the drops. AQM takes few, and a full buffer only what exceeds the link's rate.
-_DROPPED_EARLY, _DROPPED_WHEN_FULL = 0.1, 0.3
-_BRIEF = 0.3  # where other work goes first, a wait of this share of AQM's interval is soon over
+# the drops, or more. AQM takes few, and a full buffer only what exceeds the link's rate.
+_DROPPED_SHARE = 0.3
+_BRIEF = 0.1  # where other work goes first, a wait of this share of AQM's interval is soon over
 # A buffer that never overflowed may be little larger than the longest queue that it held. So no rate is offered at which
 # the backlog would be more than this many times that, unless nearly every buffer would hold it. A burst may need more,
 # and the decision then says how much.
@@ -73,13 +73,13 @@ class Setting(NamedTuple):
     tried_ns: float = np.inf  # the longest queue that the trace had
 
 
-def time_shares(stray_share: float, dropper: Dropper) -> Floats:
+def time_shares(stray_share: float) -> Floats:
     """Return the shares of time for which a scan's backlogs are wanted: for the delay, and then for drops.
 
     Packets that are lost for no reason use up part of what may be late.
     """
     shares = np.maximum(EPSILONS - stray_share, 0)
-    return np.r_[shares, np.minimum(shares / (_DROPPED_EARLY if dropper.policy == "aqm" else _DROPPED_WHEN_FULL), 0.5)]
+    return np.r_[shares, np.minimum(shares / _DROPPED_SHARE, 0.5)]
 
 
 def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Transfers | None = None) -> Room:
@@ -174,7 +174,7 @@ def _drains(
 def _through_the_bucket(ahead_ns: Floats, drain: Floats, link: Link) -> Iterator[_Line]:
     """A shaper holds a burst for the longer of two times: at its peak rate, and until its bucket has the tokens."""
     corner_ns: Floats | float = 0.0
-    if link.bucket_ns:
+    if link.bucket_ns and 0 < link.peak_share < 1:
         # The backlog at the peak rate is no more than that at the sustained rate, and is served that much faster.
         corner_ns = np.maximum(link.bucket_ns / (1 - link.peak_share) - ahead_ns, 0)
         yield _Line(ahead_ns * link.peak_share / drain, drain / link.peak_share, until_ns=corner_ns)

@@ -149,7 +149,7 @@ class _Inference:
             dropper = self._stated.dropper(seen, link)
             strays = self._losses.stray if dropper.policy else joined(self._losses.stray, lost)
             spared = _UNSEEN_DROPS.get(dropper.policy, 0) * np.count_nonzero(lane.own[lost.flow])
-            shares = time_shares(stray_share := self._stray_share(lane.own, strays, spared), dropper)
+            shares = time_shares(stray_share := self._stray_share(lane.own, strays, spared))
             late_ns = np.maximum(survey.lateness_ns(shares[: len(EPSILONS)]), _longest_route_ns(sample, server, link))
             transits_ns = link.transits_ns[1] + late_ns + _blocking_ns(sample, server, lane, link)
             mean_work_ns = float(link.queue.sending_ns(own.size).mean()) if len(own.size) else link.usual_work_ns
