@@ -67,12 +67,12 @@ def test_the_estimate_is_never_drawn_below_the_guarantee():
     """The first window begins with an empty queue, and a later one behind a standing one."""
     tables = tables_of(analyzed("tcp", window_ns="1s"))
     forward = [row for row, way in enumerate(tables.aggregates["direction"].to_pylist()) if way == "forward"]
-    points = []
+    points, below = [], 0
     for row in (forward[0], forward[len(forward) // 2]):
         window = dataclasses.replace(tables, aggregates=tables.aggregates.slice(row, 1))
         (subject,) = subjects(window, findings(window), 1)
         estimate, guarantee = subject.curves["estimate"], subject.curves["guarantee"]
-        assert (estimate(estimate.t_ns) < guarantee(estimate.t_ns)).any()
+        below += (estimate(estimate.t_ns) < guarantee(estimate.t_ns)).sum()
         charts = list(curve_figures(subject))
         lines = [(chart.title, line) for chart in charts for line in drawn(chart, "Estimate (best seen)")]
         assert bool(lines) != ("The estimate is left out" in charts[0].caption)
@@ -82,7 +82,7 @@ def test_the_estimate_is_never_drawn_below_the_guarantee():
             between_ns = np.linspace(t_ns[:-1], t_ns[1:], 9).ravel()
             assert not (np.interp(between_ns, t_ns, data) < guarantee(between_ns) - 1).any()
             points.append(np.isfinite(data).sum())
-    assert max(points) > 10
+    assert max(points) > 10 and below > 10
 
 
 def test_a_user_without_a_home_can_write_a_report_from_python(tmp_path):
