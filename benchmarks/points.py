@@ -92,7 +92,7 @@ def archive(folder, options):
     days, captures = (options.count or 10_000) // 24, folder / "captures"
     captures.mkdir()
     for hour in range(24):
-        arrival_ns, size = bursty(2000, 1e7 if hour % 3 else 1e6, seed=hour)
+        arrival_ns, size = bursty(2000, 4e6 if hour % 3 else 1e6, seed=hour)
         write(captures / f"{hour}.in", arrival_ns + hour * 3600 * 10**9, size, 64)
         write(captures / f"{hour}.out", serve(arrival_ns, size, 1e7) + hour * 3600 * 10**9 + 2_000_000, size, 63)
 
