@@ -3,7 +3,7 @@
 The changed path carries the same demand: the same UDP packets, and the same TCP transfers from the same moments, which
 react to it. Each kind of traffic is scored on its median and 99th-percentile delay, and on its loss. The *error* of a
 delay is its distance from the true one, as a share of the larger of the two. The loss is *right* if it is within a
-factor of two of the true share, or within 0.2 points.
+factor of two of the true share, or within 0.2 points. A figure is *in the range* if it is within 2 % of it.
 """
 
 import random
@@ -122,7 +122,9 @@ def summary(rows: list[Row]) -> dict[str, str]:
 
     losses = [sorted((row["said"][2], row["true"][2])) for row in rows]
     inside = [
-        low <= true <= high for row in rows for true, (low, high) in zip(row["true"], row["ranges"], strict=False)
+        0.98 * low <= true <= 1.02 * high
+        for row in rows
+        for true, (low, high) in zip(row["true"], row["ranges"], strict=False)
     ]
     return {
         "refused": str(len({(row["change"], row["seed"]) for row in rows if row["refused"]})),

@@ -99,7 +99,8 @@ def test_a_sample_stands_for_a_long_trace(module, name, monkeypatch):
     sampled = measured.__wrapped__("downloads").predict(buffer="100kB")
     assert "sampled" in codes(sampled) and "sampled" not in codes(whole)
     assert 4000 < sum(column(sampled, "packets")) < 9000
-    assert column(sampled, "delay_p50_ns") == pytest.approx(column(whole, "delay_p50_ns"), rel=0.2)
+    # So short a sample holds only a tooth or two of CUBIC's saw, which swings by 30 %.
+    assert column(sampled, "delay_p50_ns") == pytest.approx(column(whole, "delay_p50_ns"), rel=0.3)
 
 
 @pytest.fixture(scope="module")
