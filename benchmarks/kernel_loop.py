@@ -1,4 +1,4 @@
-"""Closes the admission loop on a real kernel, and prints the table of docs/method.md. Needs what record.py needs.
+"""Closes the admission loop on a real kernel, and prints the table of benchmarks/README.md. Needs what record.py needs.
 
     sudo .venv/bin/python benchmarks/kernel_loop.py [--seeds N]
 
@@ -24,6 +24,14 @@ import traffic
 
 SECONDS, NEW_PORT, HIDDEN_PORT, BURST_BYTES = 6, 8000, 7000, 10_000
 TBF = ["tc qdisc add dev egress root tbf rate 10mbit burst 5000 limit 250000"]
+PPPOE = ["tc qdisc add dev egress root stab overhead 44 tbf rate 8mbit burst 5000 limit 250000"]
+ATM = ["tc qdisc add dev egress root stab linklayer atm overhead 26 tbf rate 4mbit burst 5000 limit 100000"]
+PACKETS = [
+    "tc qdisc add dev egress root handle 1: tbf rate 10mbit burst 5000 limit 250000",
+    "tc qdisc add dev egress parent 1:1 pfifo limit 30",
+]
+FAST = ["tc qdisc add dev egress root tbf rate 100mbit burst 50000 limit 1000000"]
+ROOMY = ["tc qdisc add dev egress root tbf rate 25mbit burst 93750 limit 300000"]
 HTB = [
     "tc qdisc add dev egress root handle 1: htb default 20",
     "tc class add dev egress parent 1: classid 1:10 htb rate 4mbit burst 5000 cburst 5000 quantum 1514",
@@ -44,6 +52,8 @@ class Scenario(NamedTuple):
     target_ms: int
     free_bps: float  # the rate of the flow's queue, less the mean of what stays in it
     dscp: int = 0
+    frame_bytes: int = traffic.FRAME_BYTES  # of the new flow
+    offload: bool = False  # the sender and the router hand on TCP segments of up to 64 kB
 
 
 SCENARIOS = {
@@ -54,6 +64,11 @@ SCENARIOS = {
     "tbf, beside video and web": Scenario(TBF, [], [VIDEO, WEB], 200, 7.5e6),
     "htb, CUBIC test in the default class": Scenario(HTB, [CUBIC], [VIDEO | {"dscp": 46}], 20, 10e6),
     "htb, beside video, BBR in the other class": Scenario(HTB, [], [BBR, VIDEO | {"dscp": 46}], 150, 2.5e6, 46),
+    "44 bytes of overhead, test, then calls": Scenario(PPPOE, [CUBIC], [], 50, 8e6 * 214 / 258, frame_bytes=214),
+    "ATM cells, test, then calls": Scenario(ATM, [CUBIC], [], 100, 4e6 * 74 / 159, frame_bytes=74),
+    "30 packets of buffer, test, then calls": Scenario(PACKETS, [CUBIC], [], 50, 10e6, frame_bytes=400),
+    "offload, CUBIC test": Scenario(ROOMY, [CUBIC], [], 20, 25e6, offload=True),
+    "100 Mbit/s, CUBIC test": Scenario(FAST, [CUBIC], [], 20, 100e6),
 }
 
 
@@ -61,22 +76,26 @@ def captured(scenario: Scenario, flows: list[traffic.Flow], seed: int, **options
     with tempfile.TemporaryDirectory() as folder:
         ports = [flow["port"] for flow in flows if traffic.is_udp(flow)]
         with router.network(scenario.queueing), router.capturing(Path(folder), ports, snap_bytes=96):
+            for node, device in [("sender", "eth0"), ("router", "ingress"), ("router", "egress")] * scenario.offload:
+                router.run(node, f"ethtool -K {device} tso on gso on")
             traffic.drive(flows, SECONDS, seed)
         return pcapmp.analyze(*(Path(folder, f"{point}.pcap") for point in router.POINTS), **options)
 
 
 def trial(scenario: Scenario, seed: int) -> tuple[float, int, int]:
-    """The rate admitted, the packets sent at that rate, and how many of them were late or lost."""
+    """Return the rate admitted, the packets sent at that rate, and how many of them were late or lost."""
     result = captured(
         scenario, scenario.test + scenario.staying, 2 * seed, by="dscp", where=f"dst_port != {HIDDEN_PORT}"
     )
-    flow = {"burst_bytes": BURST_BYTES, "packet_bytes": traffic.FRAME_BYTES, "delay_ns": f"{scenario.target_ms}ms"}
+    flow = {"burst_bytes": BURST_BYTES, "packet_bytes": scenario.frame_bytes, "delay_ns": f"{scenario.target_ms}ms"}
     decision = result.admit(rate_bps=1, aggregate=f"dscp={scenario.dscp}", alone=bool(scenario.test), **flow)
+    guaranteed_bps = max(row["rate_bps"] or 0 for row in result.aggregates.to_pylist())
+    print(f"{result.path['hops'][0]}; guaranteed {guaranteed_bps / 1e6:.2f} Mbit/s", file=sys.stderr)
     if not decision:
         print(f"not admitted: {decision.reason}", file=sys.stderr)
         return 0, 0, 0
     new = {"kind": "greedy", "port": NEW_PORT, "dscp": scenario.dscp, "burst_bytes": BURST_BYTES}
-    flows = [new | {"mean_bps": decision.max_rate_bps}, *scenario.staying]
+    flows = [new | {"mean_bps": decision.max_rate_bps, "frame_bytes": scenario.frame_bytes}, *scenario.staying]
     packets = captured(scenario, flows, 2 * seed + 1, where=f"dst_port = {NEW_PORT}", packets=True).packets
     assert packets is not None
     delay_ns = pc.subtract(packets["departure_ns"], packets["arrival_ns"]).to_numpy()  # NaN if lost

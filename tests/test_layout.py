@@ -14,7 +14,7 @@ ORDER = {
     "reading pairing clocks fates diagnosis match",
     "pcapmp.estimation": "search estimates segments series guarantee lowering row_table passive probes",
     "pcapmp.inference": "packets gaps proposals links order layouts check others days scan droppers stated transfers "
-    "headroom survey path findings hops tables",
+    "headroom survey queues path findings hops tables",
     "pcapmp.capture": "frames records keys containers layers checks tally decoder reader summary",
     "pcapmp.capture.containers": "streams compression window interfaces container blocks pcap pcapng rotation sources",
     "pcapmp.matching.clocks": "floors idle false_pairs resolution drift steps timescales correction",

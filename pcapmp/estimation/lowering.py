@@ -14,7 +14,8 @@ from pcapmp.estimation.search import Floats, Integers
 from pcapmp.estimation.series.figures import Figures
 from pcapmp.inference.gaps import NEGLIGIBLE_LOAD
 from pcapmp.inference.headroom import Room
-from pcapmp.inference.path import EVERY_GROUP, DirectionModel, QueueModel
+from pcapmp.inference.path import DirectionModel
+from pcapmp.inference.queues import EVERY_GROUP, QueueModel
 from pcapmp.matching.traces import Flows
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 

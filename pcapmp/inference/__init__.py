@@ -10,7 +10,8 @@ sample of the same path. The tables `path`, `queues`, `headroom` and `backlogs` 
    it lost as hidden traffic or a slower link. `findings` words what was left over.
 3. **Scan.** In the same pass, `scan` runs a steady new flow of 32 rates beside the trace. `days` adds the one margin.
 4. `droppers` reads when each queue drops, `transfers` finds the TCP that would give way, and `stated` fills in what
-   the trace did not show. `headroom` turns all that into rows that a decision only has to filter.
+   the trace did not show. `headroom` turns all that into rows that a decision only has to filter. `queues` joins these
+   steps for one link, and `tables` and `hops` write the outcome.
 
 Terms:
 

@@ -94,11 +94,12 @@ def _contradicted(found: DirectionModel, setting: Setting, way: str) -> Iterator
             f"the delays on {way}. What it leaves unexplained is added to every bound",
         )
     stated_bytes = stated.buffer_bytes or (stated.buffer_packets or 0) * link.packet_bytes
-    held_bytes = found.queues[0].wait_max_ns * setting.cost.bytes_per_ns * (1 - found.queues[0].hidden_load)
-    if setting.dropper.policy == "tail" and found.queues[0].seen_buffer_ns:
-        held_bytes = found.queues[0].seen_buffer_ns * setting.cost.bytes_per_ns
+    queue = found.queues[0]
+    dropped = queue.seen.policy == "tail"
+    held_ns = queue.seen.level_ns if dropped else setting.tried_ns * (1 - queue.hidden_load)
+    held_bytes = held_ns * setting.cost.bytes_per_ns
     too_small = held_bytes > (1 + _CONTRADICTION) * stated_bytes + 2 * link.packet_bytes
-    too_large = bool(found.queues[0].seen_buffer_ns) and held_bytes < (1 - _CONTRADICTION) * stated_bytes
+    too_large = dropped and held_bytes < (1 - _CONTRADICTION) * stated_bytes
     if stated_bytes and found.layout.scheduler == "fifo" and (too_small or too_large):
         yield Notice(
             "contradicted",

@@ -67,7 +67,7 @@ class Setting(NamedTuple):
     dropper: Dropper
     transits_ns: Floats  # for each epsilon: the delay on an empty path, and what the check left unexplained
     stray_share: float = 0.0
-    rate_margin: float = LEAST_MARGIN
+    trusted_share: float = 1 - LEAST_MARGIN  # of each scanned rate
     mean_work_ns: float = np.inf  # of the packets that are there
     window_ns: float = 0.0  # that hidden TCP keeps in the queue
     tried_ns: float = np.inf  # the longest queue that the trace had
@@ -95,7 +95,10 @@ def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Tr
     if dropper.policy == "aqm":  # but a queue that stands, behind TCP's windows or slow service, gets no such grace
         standing_ns = np.maximum(setting.window_ns / left, lasting_ns * above.backlogs_ns.any())
         early_ns = np.where(standing_ns <= level_ns + _BRIEF * scan.loads * dropper.grace_ns, early_ns, 0)
-    most_ns = np.minimum(early_ns, dropper.most_ns - (backlogs_ns if dropper.policy == "aqm" else lasting_ns)) + link.bucket_ns
+    most_ns = (
+        np.minimum(early_ns, dropper.most_ns - (backlogs_ns if dropper.policy == "aqm" else lasting_ns))
+        + link.bucket_ns
+    )
     if dropper.most_ns == np.inf:
         tried_ns = np.maximum(_UNTRIED * np.maximum(setting.tried_ns, backlogs_ns[:, :1]), _SMALLEST_BUFFER_NS)
         most_ns = np.where(backlogs_ns <= tried_ns + link.bucket_ns, most_ns, 0)
@@ -110,7 +113,7 @@ def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Tr
     most_ns = np.where(lost <= np.maximum(EPSILONS, EPSILONS[1] * (transfers is None))[:, None], most_ns, 0)
 
     bytes_per_ns = setting.cost.bytes_per_ns
-    rates_bps = scan.loads * (1 - setting.rate_margin) * bytes_per_ns * BPS_PER_BYTE_PER_NS
+    rates_bps = scan.loads * setting.trusted_share * bytes_per_ns * BPS_PER_BYTE_PER_NS
     lines = [
         each
         for line in _drains(scan.loads, backlogs_ns, above.loads, above.backlogs_ns[:count], link)

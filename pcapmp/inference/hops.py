@@ -10,7 +10,8 @@ from pcapmp.inference.days import PARTS
 from pcapmp.inference.findings import changed_parts
 from pcapmp.inference.gaps import NEGLIGIBLE_LOAD
 from pcapmp.inference.headroom import Setting
-from pcapmp.inference.path import DirectionModel, QueueModel
+from pcapmp.inference.path import DirectionModel
+from pcapmp.inference.queues import QueueModel
 from pcapmp.inference.survey import Survey
 from pcapmp.model.hops import Delay, Element, Loss, Parallel
 from pcapmp.model.notation import format_path

@@ -118,7 +118,9 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
         fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
     best = min((tried(each, resolution_ns) for each in fastest), key=lambda each: each.score, default=None)
-    link = best.link if best and (best.link.explains or _is_the_floor(best, deep) or _is_the_floor(best, shown)) else None
+    link = (
+        best.link if best and (best.link.explains or _is_the_floor(best, deep) or _is_the_floor(best, shown)) else None
+    )
     if (link is None or not link.explains) and (mean := on_average(deep)) is not None:
         refined = mean._replace(queue=_refined(mean.queue, packets))
         steady = _try(refined, packets, held_out, resolution_ns)

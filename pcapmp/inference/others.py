@@ -18,7 +18,7 @@ from pcapmp.model.traffic import Floats, Integers
 # Against the arrival gap, hidden work has the slope of its load in one FIFO queue, and none behind a higher class.
 # Two queues in a row give the product of their loads, which lies in between.
 _ONE_QUEUE_SLOPE = 0.7
-_MOST_LOAD = 0.95  # a higher estimate says only that there is no room, and would divide by next to nothing
+MOST_LOAD = 0.95  # a higher estimate says only that there is no room, and would divide by next to nothing
 # TCP sends much of a window in one train, since its acknowledgements come back at the link's rate. Random or paced
 # traffic all but never puts this many packets in a row at nearly that rate, and this share of all its work.
 _TRAIN_PACKETS, _TRAIN_RATE, _TRAIN_SHARE = 6, 0.9, 0.1
@@ -203,7 +203,7 @@ def _pushed_aside(sure: Gaps, lost_ns: Floats, more_ns: Floats, extra_ns: Floats
 
 def _steady_load(gaps: Gaps, lost_ns: Floats, growth: float) -> float:
     """Return the load at which a steady flow's departure gaps would be as long as its arrival gaps."""
-    growth, own_ns = min(growth, _MOST_LOAD), (gaps.departure_gap_ns - lost_ns).sum()
+    growth, own_ns = min(growth, MOST_LOAD), (gaps.departure_gap_ns - lost_ns).sum()
     fixed_ns = max(gaps.departure_gap_ns.sum() - growth * gaps.arrival_gap_ns.sum(), own_ns / 4, 1)
     return float(1 - (1 - growth) * own_ns / fixed_ns)
 

@@ -10,7 +10,8 @@ from pcapmp.inference.findings import changed_parts
 from pcapmp.inference.headroom import EPSILONS, Rows
 from pcapmp.inference.hops import hops_of
 from pcapmp.inference.layouts import fastest_flow_bps
-from pcapmp.inference.path import EVERY_GROUP, DirectionModel, QueueModel
+from pcapmp.inference.path import DirectionModel
+from pcapmp.inference.queues import EVERY_GROUP, QueueModel
 from pcapmp.inference.scan import RATES, Scan, Steps, reading_times_ns
 from pcapmp.model.traffic import Floats
 from pcapmp.units import BPS_PER_BYTE_PER_NS
@@ -104,7 +105,7 @@ def _queue_row(found: DirectionModel, queue: QueueModel) -> dict[str, Any]:
         "link_varies": link.varies,
         "link_rate_stated": link.stated,
         "transit_ns": round(max(link.transits_ns[1], 0)),
-        "wait_max_ns": round(queue.wait_max_ns),
+        "wait_max_ns": round(queue.setting.tried_ns),
         "evidence_ns": round(queue.evidence_ns),
         "yielding_rate_bps": queue.rooms[None].yielding_bps,
     }
