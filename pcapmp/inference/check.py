@@ -1,8 +1,8 @@
 """Runs a link on every packet, and keeps what it does not explain.
 
-A packet may be later than the link says by a *band*, which covers timestamps and timers. That lateness is added to every
-delay that the model predicts. Any more is time that the link *lost*, to something that is not in the captures, and the
-replay is put back by as much. So the replay never drifts from the trace, and `others` can read what took the time.
+A packet may be later than the link says by a *band*, which covers timestamps and timers. That lateness is added to
+every delay that the model predicts. Any more is time that the link *lost*, to something that is not in the captures,
+and the replay is put back by as much. So it never drifts from the trace, and `others` can read what took the time.
 """
 
 from typing import NamedTuple

@@ -14,12 +14,12 @@ from pcapmp.model.traffic import Floats, Integers
 
 PARTS = 32  # enough that the worst one is rare, and few enough that each spans many busy periods of a short test
 READINGS = 512  # of a figure in each part, so that 16 of a day's lie above the level that 0.1 % exceed
-# In standard deviations between days. It is set so that under a tenth of the flows admitted in ns-3 have more late
-# packets than they asked for (benchmarks/ns3).
+# In standard deviations between days. In ns-3 a wider margin refuses more flows, and hardly fewer of those that are
+# admitted have late packets (benchmarks/ns3).
 CONFIDENCE = 1.6
 # A link that varies is judged by its slowest moment in each part. A moment holds many packets, and is shorter than a
-# fade. If those differ by more than this (the deviation of their logarithms) the link wanders, and only this share of its
-# room is offered. Both are set by recorded cellular links, on which about one admission in ten still misses.
+# fade. If those differ by more than this (the deviation of their logarithms) the link wanders, and only this share
+# of its room is offered. Both are set by recorded cellular links, on which about one admission in ten still misses.
 MOMENT_NS, _WANDERING, _TRUSTED_SHARE = 250e6, 0.2, 0.25
 _DAYS = 48
 _LONGEST_RUN = 8  # parts; with fewer than four runs in a day, its spread could not be told

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcapmp.inference.gaps import waits_ns
 from pcapmp.inference.links import Link
-from pcapmp.inference.packets import Packets
+from pcapmp.inference.packets import Numbers, Packets
 from pcapmp.model.traffic import Floats
 
 # Tail drop begins where the queue is at its longest. A second queue may at times add as much again, so half is enough.
@@ -85,15 +85,15 @@ def _held(delivered: Packets, wait_ns: Floats, amounts: Floats | None, signals: 
     order = np.argsort(left_ns, kind="stable")
     entered, left = np.r_[0, np.cumsum(amounts)], np.r_[0, np.cumsum(amounts[order])]
     ever, then = (
-        entered[np.searchsorted(delivered.arrival_ns, now_ns, side)] - left[np.searchsorted(left_ns[order], now_ns)]
-        for now_ns, side in ((delivered.arrival_ns, "right"), (signals.arrival_ns, "right"))
+        entered[np.searchsorted(delivered.arrival_ns, now_ns, "right")] - left[np.searchsorted(left_ns[order], now_ns)]
+        for now_ns in (delivered.arrival_ns, signals.arrival_ns)
     )
     return ever, then
 
 
-def _least_before_ns(left: Floats, wait_ns: Floats, lane: Floats, moments_ns: Floats) -> Floats:
+def _least_before_ns(left: Floats, wait_ns: Floats, lane: Numbers, moments_ns: Floats) -> Floats:
     """Return the shortest wait among the packets that left a queue in most of the interval before each moment."""
     firsts, ends = (np.searchsorted(left, lane + 1j * (moments_ns - ago_ns)) for ago_ns in (0.8 * _INTERVAL_NS, 0))
     bounds = np.column_stack([firsts, ends]).ravel()
-    least_ns = np.minimum.reduceat(np.r_[wait_ns, 0], bounds)[::2]
+    least_ns: Floats = np.minimum.reduceat(np.r_[wait_ns, 0], bounds)[::2]
     return least_ns

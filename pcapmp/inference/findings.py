@@ -84,8 +84,8 @@ def _contradicted(found: DirectionModel, setting: Setting, way: str) -> Iterator
     if stated.rate_bps and abs(link.queue.rate_bps / stated.rate_bps - 1) > _CONTRADICTION:
         yield Notice(
             "contradicted",
-            f"{flag}link-rate is {format_rate(stated.rate_bps)}, but the trace shows {format_rate(link.queue.rate_bps)} "
-            f"on {way}, which is used. To try another rate, see 'pcapmp predict'",
+            f"{flag}link-rate is {format_rate(stated.rate_bps)}, but the trace shows "
+            f"{format_rate(link.queue.rate_bps)} on {way}, which is used. 'pcapmp predict' tries another rate",
         )
     elif link.stated and found.queues[0].fit < 1 - _CONTRADICTION:
         yield Notice(

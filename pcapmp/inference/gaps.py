@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcapmp.inference.packets import Flags, Packets
+from pcapmp.inference.packets import Flags, Numbers, Packets
 from pcapmp.model.traffic import Floats, Integers
 
 CHUNK_GAPS = 32  # a timer's jitter lengthens one gap and shortens the next, and is gone from a sum of this many
@@ -32,7 +32,7 @@ class Gaps(NamedTuple):
         return np.cumsum(np.diff(self.packet, prepend=-2) > 1) - 1
 
 
-def usual_size(size: Floats | Integers) -> int:
+def usual_size(size: Numbers) -> int:
     """Return the size of the packet that holds the median byte."""
     ordered = np.sort(size)
     totals = np.cumsum(ordered)

@@ -27,9 +27,9 @@ LEAST_MARGIN = 0.001  # on a rate: no two crystals agree, and a flow a little to
 # the drops, or more. AQM takes few, and a full buffer only what exceeds the link's rate.
 _DROPPED_SHARE = 0.3
 _BRIEF = 0.1  # where other work goes first, a wait of this share of AQM's interval is soon over
-# A buffer that never overflowed may be little larger than the longest queue that it held. So no rate is offered at which
-# the backlog would be more than this many times that, unless nearly every buffer would hold it. A burst may need more,
-# and the decision then says how much.
+# A buffer that never overflowed may be little larger than the longest queue that it held. So no rate is offered at
+# which the backlog would be more than this many times that, unless nearly every buffer would hold it. A burst may need
+# more, and the decision then says how much.
 _UNTRIED, _SMALLEST_BUFFER_NS = 1.7, 20e6
 _BURSTS_PACKETS = (1, 16, 128)  # where other work goes first, each rate gets the best row for each of these bursts
 _NO_RATE = 1e-9  # stands for a share of the link of 0 in a division
@@ -79,7 +79,7 @@ def time_shares(stray_share: float) -> Floats:
     Packets that are lost for no reason use up part of what may be late.
     """
     shares = np.maximum(EPSILONS - stray_share, 0)
-    return np.r_[shares, np.minimum(shares / _DROPPED_SHARE, 0.5)]
+    return np.concatenate([shares, np.minimum(shares / _DROPPED_SHARE, 0.5)])
 
 
 def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Transfers | None = None) -> Room:
@@ -95,10 +95,8 @@ def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Tr
     if dropper.policy == "aqm":  # but a queue that stands, behind TCP's windows or slow service, gets no such grace
         standing_ns = np.maximum(setting.window_ns / left, lasting_ns * above.backlogs_ns.any())
         early_ns = np.where(standing_ns <= level_ns + _BRIEF * scan.loads * dropper.grace_ns, early_ns, 0)
-    most_ns = (
-        np.minimum(early_ns, dropper.most_ns - (backlogs_ns if dropper.policy == "aqm" else lasting_ns))
-        + link.bucket_ns
-    )
+    found_ns = backlogs_ns if dropper.policy == "aqm" else lasting_ns
+    most_ns = np.minimum(early_ns, dropper.most_ns - found_ns) + link.bucket_ns
     if dropper.most_ns == np.inf:
         tried_ns = np.maximum(_UNTRIED * np.maximum(setting.tried_ns, backlogs_ns[:, :1]), _SMALLEST_BUFFER_NS)
         most_ns = np.where(backlogs_ns <= tried_ns + link.bucket_ns, most_ns, 0)

@@ -35,7 +35,7 @@ from pcapmp.inference.proposals import (
 )
 from pcapmp.model.engine import run
 from pcapmp.model.hops import Queue
-from pcapmp.model.traffic import Floats, Traffic
+from pcapmp.model.traffic import Floats, Integers, Traffic
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 # A brief queue may have formed at the peak rate of a shaper whose bucket was never empty. A link is therefore believed
@@ -118,9 +118,8 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
         fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
     best = min((tried(each, resolution_ns) for each in fastest), key=lambda each: each.score, default=None)
-    link = (
-        best.link if best and (best.link.explains or _is_the_floor(best, deep) or _is_the_floor(best, shown)) else None
-    )
+    stands = best and (best.link.explains or _is_the_floor(best, deep) or _is_the_floor(best, shown))
+    link = best.link if best and stands else None
     if (link is None or not link.explains) and (mean := on_average(deep)) is not None:
         refined = mean._replace(queue=_refined(mean.queue, packets))
         steady = _try(refined, packets, held_out, resolution_ns)
@@ -137,7 +136,7 @@ def known_link(queue: Queue, unsure_bytes: float, packets: Packets, resolution_n
     return _try(Proposal(queue, unsure_bytes), packets, np.ones(len(packets.size), bool), resolution_ns).link
 
 
-def replayed_ns(queue: Queue, packets: Packets, dscp: Floats | None = None) -> Floats:
+def replayed_ns(queue: Queue, packets: Packets, dscp: Integers | None = None) -> Floats:
     """Return when the engine says that each packet leaves the queue. Without `dscp`, they are served in this order."""
     zeros = np.zeros(len(packets.size), np.int64)
     flow = np.unique(packets.flow, return_inverse=True)[1] if queue.scheduler == "fair" else zeros

@@ -76,8 +76,8 @@ def read_others(
             found = _in_the_queue(packets, checked.done_ns, lost_ns / (1 - lost_share), gaps, sure)
             return found._replace(window_ns=_window_ns(gaps, lost_ns[gaps.packet], link))
     idle_share = _shares_nearby(sure, lost_ns, len(work_ns))
-    # A packet that came to an empty queue finds a steady link busy as often as it is. Only what the link loses at nearly
-    # every packet, as a radio does, can be more than that.
+    # A packet that came to an empty queue finds a steady link busy as often as it is. Only what the link loses at
+    # nearly every packet, as a radio does, can be more than that.
     firsts = np.flatnonzero(np.bincount(gaps.packet, minlength=len(work_ns)) == 0)
     met = lost_ns[firsts] > link.usual_work_ns / 50
     busy = 1.0 if link.varies or link.bucket_ns or len(firsts) < CHUNK_GAPS else float(met.mean())
@@ -193,7 +193,7 @@ def _means_nearby(places: Integers, values: Floats, weights: Floats, count: int)
 
 
 def _pushed_aside(sure: Gaps, lost_ns: Floats, more_ns: Floats, extra_ns: Floats) -> float:
-    """Return the load that a steady flow would meet if bursts pushed hidden traffic aside, as over two queues in a row."""
+    """Return the load that a steady flow would meet if bursts pushed hidden traffic aside, as over two hops."""
     growth, error = slope(np.r_[sure.arrival_gap_ns, more_ns], np.r_[lost_ns, extra_ns])
     if error == np.inf:  # the bursts were all alike, so all of it may be in the queue, if that leaves any room
         growth, error = float(lost_ns.sum() / max(sure.arrival_gap_ns.sum(), 1)), 0.0
@@ -210,7 +210,7 @@ def _steady_load(gaps: Gaps, lost_ns: Floats, growth: float) -> float:
 
 def _load(work_ns: Floats, spans_ns: Floats) -> float:
     """Return the work over the time, plus one standard error."""
-    block = np.arange(len(work_ns)) * _ERROR_BLOCKS // len(work_ns)
-    work_ns, spans_ns = np.bincount(block, work_ns), np.bincount(block, spans_ns)
+    starts = np.unique(np.arange(_ERROR_BLOCKS) * len(work_ns) // _ERROR_BLOCKS)
+    work_ns, spans_ns = np.add.reduceat(work_ns, starts), np.add.reduceat(spans_ns, starts)
     total_ns = max(spans_ns.sum(), 1)
     return float(work_ns.sum() + np.sqrt(((work_ns - work_ns.sum() / total_ns * spans_ns) ** 2).sum())) / total_ns

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from pcapmp.model.traffic import Floats, Integers
 from pcapmp.runtime.compiled import kernel
 
 Flags = NDArray[np.bool_]
+Numbers = NDArray[Any]  # of any kind
 
 # A stretch is long enough for whole busy periods. Candidates are fitted to eight, which takes some tens of
 # milliseconds, and the winner is then checked on every packet in pieces that stay in the processor's cache.
@@ -75,9 +76,9 @@ class Direction:
         time_ns = traces.arrival_ns[glimpses] - self.origin_ns
         self._edges_ns = np.unique(np.r_[0, np.sort(time_ns)[_GLIMPSES::_GLIMPSES], self.duration_ns])
         self._longest_ns = np.zeros(len(self._edges_ns) - 1, np.int64)
-        np.maximum.at(
-            self._longest_ns, self._stretch(time_ns), traces.departure_ns[glimpses] - self.origin_ns - time_ns
-        )
+        delay_ns = traces.departure_ns[glimpses] - self.origin_ns - time_ns
+        np.maximum.at(self._longest_ns, self._stretch(time_ns), delay_ns)
+        self._emptiest = int(self._stretch(time_ns)[delay_ns.argmin()])
 
     def at(self, time_ns: Integers, size: NDArray[np.int32], flow: NDArray[np.int32]) -> Packets:
         """Return packets that never left, such as lost ones, on this direction's clock."""
@@ -88,12 +89,14 @@ class Direction:
         """Return the packets of a few stretches, and the `signals` (drops or marks) that fell within them.
 
         They are the stretch with the most signals, those with the longest queues, and others spread over the trace.
+        The first and the emptiest show the delay without a queue, which a long TCP transfer hides in all the rest.
         """
         count, signalled = len(self._longest_ns), self._stretch(signals.arrival_ns)
         wanted = [
             *np.argsort(-np.bincount(signalled), kind="stable")[:1],
             *np.argsort(-self._longest_ns, kind="stable")[: _SAMPLE_STRETCHES // 2 - 1],
-            *(np.arange(_SAMPLE_STRETCHES // 2) * 2 + 1) * count // _SAMPLE_STRETCHES,
+            *np.arange(_SAMPLE_STRETCHES // 2) * 2 * count // (_SAMPLE_STRETCHES - 1),
+            self._emptiest,
         ]
         chosen = np.arange(count) if count <= _SAMPLE_STRETCHES else np.unique(wanted)
         pieces = [self._between(*self._edges_ns[each : each + 2]) for each in chosen]

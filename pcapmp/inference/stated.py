@@ -7,7 +7,7 @@ import numpy as np
 
 from pcapmp.inference.droppers import Dropper
 from pcapmp.inference.links import Link, known_link
-from pcapmp.inference.packets import Packets
+from pcapmp.inference.packets import Numbers, Packets
 from pcapmp.model.hops import FULL_FRAME_BYTES, Queue
 from pcapmp.model.notation import parse_path
 from pcapmp.model.state import CELL_BYTES, CELL_PAYLOAD_BYTES
@@ -72,9 +72,8 @@ def stated_of(options: EstimationOptions) -> dict[str, Stated]:
     for direction, notation in options.hops:
         queues = [hop for hop in parse_path(notation) if isinstance(hop, Queue)]
         queue = min(queues, key=lambda each: each.rate_bps, default=None)
-        found[direction] = Stated(
-            None, *costs, queue and queue.buffer_bytes, queue and queue.buffer_packets, queue, notation
-        )
+        buffer = (queue.buffer_bytes, queue.buffer_packets) if queue else (None, None)
+        found[direction] = Stated(None, *costs, *buffer, queue, notation)
     return found
 
 
@@ -90,7 +89,7 @@ class Cost(NamedTuple):
     def bytes_per_ns(self) -> float:
         return self.packet_bytes / self.work_ns
 
-    def works_ns(self, size: Floats) -> Floats:
+    def works_ns(self, size: Numbers) -> Floats:
         found_ns: Floats = (size + self.fixed_share * np.maximum(self.packet_bytes - size, 0)) / self.bytes_per_ns
         return found_ns
 

@@ -10,7 +10,7 @@ from pcapmp.inference.days import MOMENT_NS, PARTS, READINGS, Days, trusted_shar
 from pcapmp.inference.layouts import Server
 from pcapmp.inference.links import Link
 from pcapmp.inference.others import Others, matters, read_others, stalls
-from pcapmp.inference.packets import Direction, Flags, Packets
+from pcapmp.inference.packets import Direction, Flags, Numbers, Packets
 from pcapmp.inference.scan import NOTHING, SHARES, Backlogs, Scan, Steps, fair_service_ns, reading_times_ns, refined
 from pcapmp.inference.stated import Cost
 from pcapmp.model.traffic import Floats, Integers
@@ -25,11 +25,11 @@ class Rivals(NamedTuple):
 
 
 class _Events(NamedTuple):
-    """A piece's captured packets, lost ones too, and the corners of its hidden work. Those have no work of their own."""
+    """A piece's captured packets, lost ones too, and the corners of its hidden work, which bring no work."""
 
     time_ns: Floats
     work_ns: Floats
-    flow: Integers
+    flow: Numbers
     found_ns: Floats = NOTHING
     flowing_ns: Floats = NOTHING
     goes_first: bool = False
@@ -117,9 +117,9 @@ class Survey:
         time_ns = np.concatenate([packets.arrival_ns, lost.arrival_ns, corners_ns])
         place = np.argsort(time_ns, kind="stable")
 
-        def column(*parts: Floats | Integers) -> Floats:
+        def column(*parts: Numbers) -> Numbers:
             every = np.concatenate(parts)
-            padded: Floats = np.r_[every, np.zeros(len(time_ns) - len(every), every.dtype)][place]
+            padded: Numbers = np.r_[every, np.zeros(len(time_ns) - len(every), every.dtype)][place]
             return padded
 
         time_ns, flowing_ns = time_ns[place], NOTHING
@@ -154,7 +154,7 @@ class Survey:
             steps = Steps(events.time_ns, work_ns, *([events.found_ns, events.flowing_ns] if counted else []))
             yield number, self._shared_fairly(steps, events.flow) if self._server.scheduler == "fair" else steps
 
-    def _shared_fairly(self, steps: Steps, flow: Integers) -> Steps:
+    def _shared_fairly(self, steps: Steps, flow: Numbers) -> Steps:
         """The new flow is taken to have work waiting at all times. What it does not get is the work that competes."""
         clock_ns = steps.time_ns - (np.cumsum(steps.flowing_ns) if len(steps.flowing_ns) else 0)
         served_ns = fair_service_ns(

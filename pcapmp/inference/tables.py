@@ -155,6 +155,6 @@ def _backlogs_without_a_link(found: DirectionModel) -> tuple[Floats, Floats]:
         reading_times_ns(packets.duration_ns), packets.duration_ns, 1 - (1 + np.geomspace(most - 1, 0.02, RATES)) / most
     )
     for _, _, piece in packets.pieces():
-        scan.feed(Steps(piece.arrival_ns, piece.size * ns_per_byte))
+        scan.feed(Steps(piece.arrival_ns, piece.size * np.float64(ns_per_byte)))
     backlogs = scan.finish(EPSILONS, slower=False)
     return (1 - backlogs.loads) * BPS_PER_BYTE_PER_NS / ns_per_byte, backlogs.backlogs_ns / ns_per_byte

@@ -25,7 +25,7 @@ _RATES = (
 _USABLE = 0.999  # of the link's rate, which is known no better
 # A buffer that never overflowed may be little larger than the longest queue seen, or than the one that the traffic
 # would build by itself. No rate is offered that needs more than this many times that, unless any buffer holds it.
-_UNTRIED, _SMALLEST_BUFFER_NS = 2.0, 20e6
+_UNTRIED, _SMALLEST_BUFFER_NS = 1.7, 20e6
 # Of more pairs than this, only those count that are the worst for some trial flow. There are this many trial rates.
 _MOST_PAIRS = 24
 _TRIAL_BURSTS_BYTES = (1e3, 3e4, 1e6)

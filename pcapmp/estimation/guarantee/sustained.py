@@ -116,7 +116,7 @@ def _queued_in_earnest(figures: Figures) -> Flags:
 
 
 def _stayed_bounded(served: Served, rows: Rows, figures: Figures, queue_ns: Integers) -> Flags:
-    """Return whether the waits were short beside the trace, and not much longer in its last quarter than in its first."""
+    """Return whether the waits were short beside the trace, and did not grow much from its start to its end."""
     offsets = (figures["packets"][:, None] * np.linspace(0, 0.25, _SAMPLES)).astype(np.int64)
     early_ns, late_ns = (
         (served.curves.departure_ns[some] - served.curves.arrival_ns[some]).mean(axis=1) - rows["base_delay_ns"]
