@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pcapmp.inference.days import PARTS, READINGS, Days, scattered
 from pcapmp.model.traffic import Floats, Integers
-from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.compiled import kernel, subroutine
 from pcapmp.runtime.intrinsics import local_zeros
 
 RATES = 32  # fixed, so that the compiler keeps all the queues of a scan in vector registers
@@ -92,35 +92,61 @@ def _scan(
     out: tuple[NDArray[np.float32], Floats, Floats],
 ) -> None:
     readings_ns, peaks_ns, parts_ns = out
+    step, taken = 0, int(state[RATES + 1])
+    flowed_ns = 0.0  # of the next step's flowing work, what has come in by the last reading
+    while True:
+        part, stop = min(taken // READINGS, PARTS - 1), step
+        reading_ns = times_ns[taken] if taken < len(times_ns) else np.inf
+        while stop < len(time_ns) and time_ns[stop] <= reading_ns:
+            stop += 1
+        if stop > step:
+            steps = time_ns, work_ns, found_ns, flowing_ns
+            parts_ns[part] += _advance(steps, step, stop, flowed_ns, loads, state, peaks_ns[part])
+            step, flowed_ns = stop, 0.0
+        if step == len(time_ns):
+            break
+        elapsed_ns, found = reading_ns - state[RATES], found_ns[step] if len(found_ns) else 0.0
+        flowing = (
+            (flowing_ns[step] - flowed_ns) * elapsed_ns / (time_ns[step] - state[RATES]) if len(flowing_ns) else 0.0
+        )
+        for k in range(RATES):
+            state[k] = max(state[k] + (loads[k] - 1.0) * elapsed_ns + flowing, 0.0)
+            readings_ns[taken, k] = max(state[k] + found, 0.0)
+            peaks_ns[part, k] = max(peaks_ns[part, k], state[k])
+        parts_ns[part] += flowing
+        state[RATES], flowed_ns, taken = reading_ns, flowed_ns + flowing, taken + 1
+    state[RATES + 1] = taken
+
+
+@subroutine
+def _advance(
+    steps: tuple[Floats, Floats, Floats, Floats],
+    start: int,
+    stop: int,
+    flowed_ns: float,
+    loads: Floats,
+    state: Floats,
+    peaks_ns: Floats,
+) -> float:
+    """Run the steps between two readings, and return their work. Apart, this loop is vectorised: four times as fast."""
+    time_ns, work_ns, found_ns, flowing_ns = steps
     growth, backlog = local_zeros(RATES, np.float64), local_zeros(RATES, np.float64)
-    peak = local_zeros(RATES, np.float64)
+    peak, before_ns, brought_ns = local_zeros(RATES, np.float64), state[RATES], 0.0
     for k in range(RATES):
         growth[k], backlog[k] = loads[k] - 1.0, state[k]
-    before_ns, taken, brought_ns = state[RATES], int(state[RATES + 1]), 0.0
-    for step in range(len(time_ns)):
-        now_ns = max(time_ns[step], before_ns)
-        found = found_ns[step] if len(found_ns) else 0.0
-        flowing = flowing_ns[step] if len(flowing_ns) else 0.0
-        while taken < len(times_ns) and times_ns[taken] < now_ns:
-            elapsed, part = times_ns[taken] - before_ns, taken // READINGS
-            flowed = flowing * elapsed / (now_ns - before_ns)
-            for k in range(RATES):
-                backlog[k] = max(backlog[k] + growth[k] * elapsed + flowed, 0.0)
-                readings_ns[taken, k] = max(backlog[k] + found, 0.0)
-                peaks_ns[part, k], peak[k] = max(peaks_ns[part, k], peak[k], backlog[k]), 0.0
-            parts_ns[part] += brought_ns + flowed
-            before_ns, flowing, brought_ns, taken = times_ns[taken], flowing - flowed, 0.0, taken + 1
-        elapsed, arriving = now_ns - before_ns, work_ns[step] + found
+    for step in range(start, stop):
+        elapsed_ns = max(time_ns[step] - before_ns, 0.0)
+        flowing = flowing_ns[step] - flowed_ns if len(flowing_ns) else 0.0
+        arriving = work_ns[step] + (found_ns[step] if len(found_ns) else 0.0)
         for k in range(RATES):
-            left = backlog[k] + (growth[k] * elapsed + flowing)
-            backlog[k] = (left if left > 0.0 else 0.0) + arriving
-            peak[k] = backlog[k] if backlog[k] > peak[k] else peak[k]
-        before_ns, brought_ns = now_ns, brought_ns + flowing + arriving
-    part = min(taken // READINGS, PARTS - 1)
+            left = backlog[k] + (growth[k] * elapsed_ns + flowing)
+            left = (left if left > 0.0 else 0.0) + arriving
+            backlog[k], peak[k] = left, left if left > peak[k] else peak[k]
+        before_ns, brought_ns, flowed_ns = before_ns + elapsed_ns, brought_ns + flowing + arriving, 0.0
     for k in range(RATES):
-        state[k], peaks_ns[part, k] = backlog[k], max(peaks_ns[part, k], peak[k])
-    parts_ns[part] += brought_ns
-    state[RATES], state[RATES + 1] = before_ns, taken
+        state[k], peaks_ns[k] = backlog[k], max(peaks_ns[k], peak[k])
+    state[RATES] = before_ns
+    return brought_ns
 
 
 @kernel

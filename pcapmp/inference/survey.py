@@ -13,7 +13,7 @@ from pcapmp.inference.others import Others, matters, read_others, stalls
 from pcapmp.inference.packets import Direction, Flags, Numbers, Packets
 from pcapmp.inference.scan import NOTHING, SHARES, Backlogs, Scan, Steps, fair_service_ns, reading_times_ns, refined
 from pcapmp.inference.stated import Cost
-from pcapmp.model.traffic import Floats, Integers
+from pcapmp.model.traffic import Floats
 
 
 class Rivals(NamedTuple):

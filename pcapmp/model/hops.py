@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
 from pcapmp.model.settings import Settings, plain_number
@@ -201,13 +202,15 @@ class Queue(Element):
         low_bytes = self.red_min_bytes or (self.red_max_bytes or buffer_bytes / 2) / 3
         return low_bytes, self.red_max_bytes or 3 * low_bytes
 
-    def sending_ns(self, size: Integers | int) -> Floats:
+    def sending_ns(self, size: NDArray[Any] | int) -> Floats:
         """Return the time that a packet of each size takes of the line, at `rate_bps`."""
-        wire_bytes = np.maximum(np.asarray(size) + self.overhead_bytes, self.min_bytes)
+        wire_bytes = np.asarray(size)
+        if self.overhead_bytes or self.min_bytes:
+            wire_bytes = np.maximum(wire_bytes + self.overhead_bytes, self.min_bytes)
         if self.cells:
             wire_bytes = -(-wire_bytes // CELL_PAYLOAD_BYTES) * CELL_BYTES
-        taken_ns: Floats = wire_bytes * BPS_PER_BYTE_PER_NS / self.rate_bps + self.packet_ns
-        return taken_ns
+        taken_ns: Floats = wire_bytes * (BPS_PER_BYTE_PER_NS / self.rate_bps)
+        return taken_ns + self.packet_ns if self.packet_ns else taken_ns
 
 
 Path = tuple[Element, ...]

@@ -22,7 +22,6 @@ from pcapmp.prediction.rehearsal import (
     rehearse,
     with_other_rings,
     with_the_ring_seen,
-    without_standing_queue,
 )
 from pcapmp.prediction.traces import as_matched
 from pcapmp.results.schema import ROW_COLUMNS
@@ -54,8 +53,7 @@ def predict_outcome(tables: ResultTables, change: Change, workspace: Workspace) 
     _check_classes(change, flows["dscp"][flows["reverse"] == is_reverse])
     wanted = _wanted_flows(tables, change, labels, flows)
     own = fates.take((flows["reverse"] == is_reverse)[fates.flow])
-    hops = without_standing_queue(measured[is_reverse], _least_delay_ns(tables.aggregates, change.direction))
-    measured = {**measured, is_reverse: with_the_ring_seen(hops, own, flows)}
+    measured = {**measured, is_reverse: with_the_ring_seen(measured[is_reverse], own, flows)}
     paths = {**measured, is_reverse: changed_path(measured[is_reverse], change)}
     # The other direction is run only if its traffic changes. Otherwise what was measured there is the best prediction.
     running = measured if change.grow != 1 or change.without else {is_reverse: measured[is_reverse]}
@@ -141,11 +139,6 @@ def _aggregate_keys(aggregates: pa.Table) -> pa.Table:
     names = aggregates.column_names
     first = np.unique(aggregates["aggregate"].combine_chunks().dictionary_encode().indices, return_index=True)[1]
     return aggregates.select(["aggregate", *names[len(ROW_COLUMNS) : names.index("packets")]]).take(first)
-
-
-def _least_delay_ns(aggregates: pa.Table, direction: str) -> float:
-    delays_ns = aggregates["delay_min_ns"].cast(pa.float64()).fill_null(np.inf).to_numpy()
-    return float(delays_ns[aggregates["direction"].to_numpy() == direction].min(initial=np.inf))
 
 
 def _check_classes(change: Change, present: NDArray[np.int64]) -> None:

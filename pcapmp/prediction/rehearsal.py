@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcapmp.model import engine
-from pcapmp.model.hops import FULL_FRAME_BYTES, Delay, Element, Path, Queue
+from pcapmp.model.hops import Element, Path, Queue
 from pcapmp.model.state import LOST
 from pcapmp.model.traffic import Floats, Integers, Seed
 from pcapmp.prediction.forecast import Demand, Forecast, Paths
@@ -45,23 +45,6 @@ def rehearse(demand: Demand, paths: Paths, measured: Fates, aggregate_count: int
     ]
     best = int(errors[1] < errors[0])
     return Rehearsal(kinds[best], figures[best], kinds[1 - best])
-
-
-def without_standing_queue(hops: Path, least_delay_ns: float) -> Path:
-    """Return the path with a fixed delay that some packet beat moved into its queue's buffer.
-
-    A queue that hardly ever empties fits as well as a longer line with a smaller buffer, but changes quite differently.
-    """
-    match hops:
-        case (Queue() as queue, Delay() as delay, *rest):
-            excess_ns, frame_ns = delay.delay_ns - least_delay_ns, float(queue.sending_ns(FULL_FRAME_BYTES))
-            if excess_ns > frame_ns + _NOTICEABLE_NS:  # later hops may take that much less for a small packet
-                frames = excess_ns / frame_ns
-                buffer_bytes = queue.buffer_bytes and queue.buffer_bytes + round(frames * FULL_FRAME_BYTES)
-                buffer_packets = queue.buffer_packets and queue.buffer_packets + round(frames)
-                deeper = replace(queue, buffer_bytes=buffer_bytes, buffer_packets=buffer_packets)
-                return (deeper, replace(delay, delay_ns=round(least_delay_ns)), *rest)
-    return hops
 
 
 def with_other_rings(hops: Path) -> Path:

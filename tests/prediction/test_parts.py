@@ -13,7 +13,7 @@ from pcapmp.model.state import ENDLESS
 from pcapmp.prediction.changes import Change, changed_path
 from pcapmp.prediction.growth import grown_packets, grown_transfers
 from pcapmp.prediction.packets import FLOW, Fates, merged
-from pcapmp.prediction.rehearsal import with_the_ring_seen, without_standing_queue
+from pcapmp.prediction.rehearsal import with_the_ring_seen
 from pcapmp.prediction.sampling import joined, rows_within, stretches
 from pcapmp.prediction.transfers import find_transfers
 from tests.model.paths import NOTHING, RATE_BPS, any_traffic, transfers
@@ -110,12 +110,3 @@ def test_a_transmit_ring_is_told_from_the_delays(ring):
     delay_ns = run([replace(queue, ring=ring)], traffic) - traffic.arrival_ns
     flows = np.array([(0, False, dscp, 17) for dscp in (0, 0, 10, 12, 46)], FLOW)
     assert with_the_ring_seen((queue,), Fates(traffic.arrival_ns, delay_ns, *traffic[1:3]), flows)[0].ring == ring
-
-
-@pytest.mark.parametrize(
-    ("least_ns", "meant"),
-    [(5e6, "queue(8Mbps, buffer=295kB) + delay(5ms)"), (199e6, "queue(8Mbps, buffer=100kB) + delay(200ms)")],
-)
-def test_a_fixed_delay_that_a_packet_beat_is_a_standing_queue(least_ns, meant):
-    fitted = parse_path("queue(8Mbps, buffer=100kB) + delay(200ms)")
-    assert format_path(without_standing_queue(fitted, least_ns)) == meant
