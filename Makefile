@@ -6,8 +6,9 @@ BYTECODE = $(BIN)/python -m compileall -q pcapmp
 .PHONY: demo test lint floors
 
 demo: .venv/installed
-	$(BIN)/pcapmp analyze sample_traces/mixed/ingress.pcap.gz sample_traces/mixed/egress.pcap.gz
-	$(BIN)/pcapmp admit pcapmp-results --preset g711 --count 20 --delay 150ms
+	$(BIN)/pcapmp analyze sample_traces/mixed/ingress.pcap.gz sample_traces/mixed/egress.pcap.gz --by dscp
+	$(BIN)/pcapmp admit pcapmp-results --aggregate dscp=34 --rate 4Mbps --burst 40kB --delay 100ms
+	$(BIN)/pcapmp predict pcapmp-results --queue priority:46
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal

@@ -17,8 +17,9 @@ from pcapmp.results.schema import AGGREGATES, CURVES, PACKETS
 from tests.support.samples import ROOT, SAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SIDE_PAGES = [ROOT / "benchmarks/README.md", ROOT / "notebooks/README.md"]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-# admit and validate answer with 1 or 3; any other status but 0 stops the block.
+# A command that decides answers with 1 or 3; any other status but 0 stops the block.
 SHELL_PRELUDE = """set -e
 pcapmp() { command pcapmp "$@" || { status=$?; [ $status = 1 ] || [ $status = 3 ] || exit $status; }; }
 """
@@ -46,7 +47,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             assert done.returncode == 0 and "Traceback" not in done.stderr, f"{code}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + SIDE_PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_lead_somewhere(page):
     prose = re.sub(r"^```.*?^```$|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
@@ -55,6 +56,14 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_upgrade_is_decided_as_the_guide_says(tmp_path, monkeypatch):
+    """Doing nothing breaks the limit, and every later step says yes."""
+    shutil.copytree(SAMPLES / "mixed", tmp_path / "sample_traces/mixed")
+    monkeypatch.chdir(tmp_path)
+    commands = [line.split() for line in re.findall(r"^pcapmp (.*)", text_of("what-if.md"), re.MULTILINE)]
+    assert [(words[0], status) for words in commands if (status := run(words))] == [("check", 1)]
 
 
 def flags_of(command):
@@ -91,7 +100,11 @@ def in_utc(monkeypatch):
 def test_the_readme_shows_what_the_demo_prints(tmp_path, monkeypatch, capsys, in_utc):
     shutil.copytree(SAMPLES, tmp_path / "sample_traces")
     monkeypatch.chdir(tmp_path)
+    printed = []
     for words in re.findall(r"^\t\$\(BIN\)/pcapmp (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE):
-        print(".venv/bin/pcapmp", words)
         assert run(words.split()) == 0
-    assert f"$ make demo\n{capsys.readouterr().out}$ make test" in (ROOT / "README.md").read_text("utf-8")
+        out, err = capsys.readouterr()
+        warnings = "".join(re.findall(r"^warning .*\n", err, re.MULTILINE))
+        printed.append(f"$ .venv/bin/pcapmp {words}\n{warnings}{out}")
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert printed and re.findall(r"^(\$ \.venv/bin/pcapmp .*?)^```", readme, re.MULTILINE | re.DOTALL) == printed
