@@ -86,6 +86,7 @@ class Service:
 
     @functools.cached_property
     def carried_bytes(self) -> int:
+        """The bytes that were delivered."""
         return sum(row["bytes"] or 0 for row in self.rows)
 
     @functools.cached_property
@@ -95,12 +96,18 @@ class Service:
 
     @functools.cached_property
     def mean_packet_bytes(self) -> float:
+        """The mean size of the measured packets, or the full size if there were none."""
         return self.carried_bytes / max(sum(row["packets"] or 0 for row in self.rows), 1) or self.packet_bytes
 
     @property
     def promises(self) -> bool:
         """Whether there is a guarantee that no window speaks against."""
         return bool(self.windows) and self.outage is None
+
+    def offset_ns(self, base_delay_ns: int | None) -> int:
+        """Return what turns a stored delay into a true one. Where that is unknown, it is the least that it can be."""
+        shift_ns = (base_delay_ns or 0) - self.smallest_delay_ns
+        return shift_ns if self.relative else max(shift_ns, 0)
 
     def guarantee(self) -> Curve:
         """Return the curve that every window gives."""
@@ -175,7 +182,10 @@ def _service(tables: ResultTables, rows: list[Row], transit_ns: int) -> Service:
 
 
 def _windows(tables: ResultTables, rows: list[Row], transit_ns: int, epsilon: float) -> Iterator[Window]:
-    """A burst that straddles an edge is in neither window's envelope. It is at most the one, then the other."""
+    """Yield the rows that have curves, each with an envelope that covers the bursts across its edge.
+
+    Such a burst is in neither window's own envelope. It is at most the one, then the other.
+    """
     whole = _whole_envelope(tables, rows[0]) if len(rows) > 1 else None
     earlier: Curve | None = None
     for row in rows:
@@ -228,7 +238,7 @@ def _is_policed(row: Row) -> bool:
 
 
 def _share_the_buffer(rows: list[Row]) -> None:
-    """A buffer that overflowed in one window is no larger in the others, unless they carried more."""
+    """Give every window the buffer that overflowed in one of them, unless it held more."""
     smallest_bytes = min((row["buffer_bytes"] for row in rows if row["buffer_bytes"] is not None), default=None)
     for row in rows:
         if smallest_bytes is not None and row["buffer_bytes"] is None and not _is_policed(row):
@@ -236,7 +246,7 @@ def _share_the_buffer(rows: list[Row]) -> None:
 
 
 def _stall_ns(row: Row, windows: list[Window]) -> int:
-    """A few packets give no curve, but one of them that was very late still speaks against the other windows."""
+    """Return by how much a packet of a row without curves was later than any window's guarantee allows."""
     if not windows or row["delay_max_ns"] is None:
         return 0
     backlog = token_bucket(0, row["backlog_max_bytes"] or 0)
@@ -257,7 +267,10 @@ def _smallest_delay_ns(tables: ResultTables, direction: str) -> int:
 
 
 def short_windows(tables: ResultTables, rows: list[Row]) -> Iterator[Notice]:
-    """Each window's service is counted afresh, so across many of them a queue may drain more slowly than any says."""
+    """Yield a warning if packets waited for longer than a window.
+
+    Each window's service is counted afresh, so across many of them a queue may drain more slowly than any says.
+    """
     window_ns = tables.provenance.options.get("window_ns")
     timed = [row for row in rows if row["delay_max_ns"] is not None]
     if window_ns and timed:

@@ -1,6 +1,7 @@
-"""Traffic of several flows through queues that the package's simulator lacks, one packet at a time."""
+"""Traffic of several flows through queues that share no code with the package's engine, a packet at a time."""
 
 import collections
+import functools
 
 import numpy as np
 import pyarrow as pa
@@ -70,6 +71,19 @@ def analysed(table, **options):
     return pcapmp.analyze_table(table, by="name", **options)
 
 
+def web_and_calls(seed=0):
+    return flow("web", bursts(40, 200, seed=seed)) + flow("calls", steady(1e6, size=250, start_ns=seed), 250, dscp=46)
+
+
+@functools.cache
+def shared_link(scheduler):
+    """The result of `web_and_calls` on 10 Mbit/s. For a fair scheduler to show, two flows have to queue at once."""
+    more = flow("mail", bursts(40, 200, gap_ns=250_000) + 1) if scheduler == "fair" else []
+    result = analysed(serve(web_and_calls() + more, scheduler=scheduler))
+    assert forward_path(result)["scheduler"] == scheduler
+    return result
+
+
 def forward_path(result):
     return result.path.to_pylist()[0]
 
@@ -81,8 +95,8 @@ def greedy(rate_bps, burst_bytes, seconds=10, size=1250, dscp=0):
     return flow("new", (np.arange(seconds)[:, None] * S + one_ns + 7).ravel(), size, dscp)
 
 
-def failing_share(table, target_ns):
-    """Of the flow `new`: late or lost."""
-    new = table.filter(pa.compute.equal(table["name"], "new"))
+def failing_share(table, target_ns, name="new"):
+    """The share of a flow's packets that are late or lost."""
+    new = table.filter(pa.compute.equal(table["name"], name))
     delay_ns = new["departure_ns"].to_numpy() - new["arrival_ns"].to_numpy()
     return float(np.mean(~(delay_ns <= target_ns)))

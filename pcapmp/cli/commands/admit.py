@@ -1,4 +1,4 @@
-"""pcapmp admit"""
+"""pcapmp admit: decide one flow, or a list of them, on a stored result."""
 
 import dataclasses
 import math
@@ -88,9 +88,8 @@ def command(
         )
     else:
         shared |= {"peak_bps": peak, "packet_bytes": packet_size, "count": 1 if count is None else count}
-        decisions = [
-            load(result, path=path).admit(rate_bps=rate, burst_bytes=burst, delay_ns=delay, preset=preset, **shared)
-        ]
+        shared |= {"rate_bps": rate, "burst_bytes": burst, "delay_ns": delay, "preset": preset}
+        decisions = [load(result, path=path).admit(**shared)]
 
     print_warnings(dict.fromkeys(warning for each in decisions for warning in each.warnings))
     if as_json:
@@ -109,23 +108,24 @@ def _print_one(decision: "Decision", kind: str, count: int) -> None:
     print()
     lines = _figures(decision)
     lines["largest rate"] += f" for each {kind}" * (count > 1)
-    fitting = f"up to {decision.max_count:,} such {kind}s fit" if decision.max_count > 1 else f"one such {kind} fits"
-    lines["room"] = (
-        fitting
-        if decision.max_count
-        else f"no such {kind} {'fits' if decision.decision == 'reject' else 'is known to fit'}"
-    )
+    lines["room"] = _room(decision, kind)
     if decision.running_delay_ns is not None:
         lines["other traffic"] = f"would then take up to {format_duration(decision.running_delay_ns)}"
     if decision.buffer_needed_bytes:
-        lines["buffer needed"] = (
-            f"{format_size(decision.buffer_needed_bytes)}, or {decision.buffer_needed_packets:,} packets"
-        )
-    lines |= {"rests on": f"the {decision.basis}"} | (
-        {"next step": printable(decision.advice)} if decision.advice else {}
-    )
+        size = format_size(decision.buffer_needed_bytes)
+        lines["buffer needed"] = f"{size}, or {decision.buffer_needed_packets:,} packets"
+    lines["rests on"] = f"the {decision.basis}"
+    if decision.advice:
+        lines["next step"] = printable(decision.advice)
     for name, figure in lines.items():
         print(f"{name:<15}{figure}")
+
+
+def _room(decision: "Decision", kind: str) -> str:
+    """Return how many such flows fit, in words."""
+    if decision.max_count:
+        return f"up to {decision.max_count:,} such {kind}s fit" if decision.max_count > 1 else f"one such {kind} fits"
+    return f"no such {kind} {'fits' if decision.decision == 'reject' else 'is known to fit'}"
 
 
 def _print_all(decisions: Sequence["Decision"]) -> None:

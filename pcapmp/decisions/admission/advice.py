@@ -6,9 +6,8 @@ from typing import Any
 
 from pcapmp.decisions.admission.decision import AdmissionOptions, Outcome
 from pcapmp.decisions.admission.request import Request
-from pcapmp.decisions.admission.vetoes import ROWS_EPSILONS
 from pcapmp.decisions.service import Service
-from pcapmp.results.path import queue_rows
+from pcapmp.results.path import UNTRUSTED, queue_rows
 from pcapmp.results.tables import ResultTables
 
 # The options of an analysis as its result records them: the flag, the unit of the value, and the default
@@ -41,53 +40,55 @@ def next_step(
     tables: ResultTables, service: Service, options: AdmissionOptions, request: Request, outcome: Outcome
 ) -> str:
     """Return a command whose answer differs from this outcome, or that shows what stands in the way."""
-    code, way = outcome.code, service.rows[0]["direction"]
-
-    def asking(**changes: Any) -> str:
-        return _admit(tables, service, options, request, changes)
-
-    if code in ("unmatched", "timestamps_unusable"):
-        return (
-            _command("info", *tables.provenance.inputs[:1])
-            if tables.provenance.inputs
-            else _command("show", _name(tables))
-        )
+    code, inputs = outcome.code, tables.provenance.inputs
+    if code in UNTRUSTED:
+        return _command("info", inputs[0]) if inputs else _command("show", _name(tables))
     if code == "unsaturated":
-        return _stating_the_rate(tables, service, way)
-    if code == "relative":
-        return asking(base_delay="TIME")
-    if code == "epsilon":
-        return asking(epsilon=service.epsilon)
-    if code == "loss" and (enough := [each for each in ROWS_EPSILONS if each >= outcome.lost_share]):
-        return asking(epsilon=enough[0])
-    if code == "oversize" and outcome.burst_max_bytes >= 1:
-        return asking(packet_size=min(int(outcome.burst_max_bytes), request.burst_bytes or 2**31))
+        return _stating_the_rate(tables, service)
     if code in ("outage", "too_few_packets"):
-        return _another_cut(tables, service, options, code) or asking(window_start=_soundest_window(service))
+        if options.window_start_ns is None and (start_ns := _soundest_window(service)) is not None:
+            return _admit(tables, service, options, request, {"window_start": start_ns})
+        return _another_cut(tables, code)
+    if changes := _milder(request, outcome):
+        return _admit(tables, service, options, request, changes)
+    if code == "loss":
+        return _command("show", _name(tables))
+    if outcome.basis == "model" and (prediction := _on_a_faster_link(tables, service)):
+        return prediction
+    if code in ("rate", "buffer", "policer") and not options.alone:
+        return _admit(tables, service, options, request, {"alone": True})
+    return _PROBE
+
+
+def _milder(request: Request, outcome: Outcome) -> dict[str, Any]:
+    """Return the one flag of `admit` to change so that the refusal is lifted, or none if no one flag does that."""
+    largest_bytes = outcome.burst_max_bytes
+    if outcome.code == "relative":
+        return {"base_delay": "TIME"}
+    if outcome.epsilon_needed:
+        return {"epsilon": outcome.epsilon_needed}
+    if outcome.code == "oversize" and largest_bytes >= 1:
+        return {"packet_size": int(min(largest_bytes, request.burst_bytes or largest_bytes))}
     if outcome.max_count >= 1:
-        return asking(count=int(outcome.max_count))
+        return {"count": int(outcome.max_count)}
     if outcome.max_rate_bps >= 1:
-        return asking(rate=f"{rounded_down(outcome.max_rate_bps)}bps")
-    if code == "delay" and outcome.delay_bound_ns < math.inf:
-        return asking(delay=f"{math.ceil(outcome.delay_bound_ns / 1000)}us")
-    if code == "buffer" and outcome.burst_max_bytes >= (request.packet_bytes or 1):
-        return asking(burst=int(outcome.burst_max_bytes))
-    queues = queue_rows(tables, way)
-    if (
-        outcome.basis == "model"
-        and way == "forward"
-        and "demand" in tables.details
-        and queues[0]["scheduler"] != "classes"
-    ):
-        return _command(
-            "predict",
-            _name(tables),
-            "--link-rate",
-            f"{rounded_down(2 * queues[0]['link_rate_bps'])}bps",
-            "-o",
-            "faster",
-        )
-    return asking(alone=True) if not options.alone and code in ("rate", "buffer", "policer") else _PROBE
+        return {"rate": f"{rounded_down(outcome.max_rate_bps)}bps"}
+    if outcome.code == "delay" and outcome.delay_bound_ns < math.inf:
+        return {"delay": f"{math.ceil(outcome.delay_bound_ns / 1000)}us"}
+    if outcome.code == "buffer" and largest_bytes >= (request.packet_bytes or 1):
+        return {"burst": int(largest_bytes)}
+    return {}
+
+
+def _on_a_faster_link(tables: ResultTables, service: Service) -> str | None:
+    """Return the prediction for a link of twice the rate, or None if the result allows none."""
+    if service.rows[0]["direction"] != "forward" or "demand" not in tables.details:
+        return None
+    queue = queue_rows(tables, "forward")[0]
+    if queue["scheduler"] == "classes":  # each class has a rate of its own
+        return None
+    rate = f"{rounded_down(2 * queue['link_rate_bps'])}bps"
+    return _command("predict", _name(tables), "--link-rate", rate, "-o", "faster")
 
 
 def rounded_down(rate_bps: float) -> int:
@@ -96,7 +97,9 @@ def rounded_down(rate_bps: float) -> int:
     return int(rate_bps // step * step)
 
 
-def _stating_the_rate(tables: ResultTables, service: Service, way: str) -> str:
+def _stating_the_rate(tables: ResultTables, service: Service) -> str:
+    """Return the step that gives a rate to a link which the trace does not show."""
+    way = service.rows[0]["direction"]
     if tables.provenance.command in ("chain", "pool") or "hops" in tables.details:
         from pcapmp.decisions.tandem.advice import hop_advice
 
@@ -107,10 +110,8 @@ def _stating_the_rate(tables: ResultTables, service: Service, way: str) -> str:
     return _PROBE if stated_already or tables.provenance.command != "analyze" else _analyze(tables, {name: "RATE"})
 
 
-def _another_cut(tables: ResultTables, service: Service, options: AdmissionOptions, code: str) -> str | None:
-    """Return an analysis that cuts the trace differently, or None if another of its windows will do."""
-    if options.window_start_ns is None and len(service.rows) > 1 and _soundest_window(service) is not None:
-        return None
+def _another_cut(tables: ResultTables, code: str) -> str:
+    """Return an analysis that leaves out an outage, or that has more packets in each row."""
     if tables.provenance.command != "analyze":
         return _PROBE
     if code == "outage":
@@ -120,6 +121,7 @@ def _another_cut(tables: ResultTables, service: Service, options: AdmissionOptio
 
 
 def _soundest_window(service: Service) -> int | None:
+    """Return the start of the window with the fewest losses and no outage, or None if there is no such window."""
     sound = [each.row for each in service.windows if each.row["outage_ns"] is None and each.row["policer_bytes"] != 0]
     return min(sound, key=lambda row: row["lost"] or 0)["window_start_ns"] if sound else None
 
@@ -127,6 +129,7 @@ def _soundest_window(service: Service) -> int | None:
 def _admit(
     tables: ResultTables, service: Service, options: AdmissionOptions, request: Request, changes: dict[str, Any]
 ) -> str:
+    """Return the command that asks for the same flow again, with some flags changed."""
     row = service.rows[0]
     flags = {
         "path": tables.provenance.options.get("path"),
@@ -143,27 +146,23 @@ def _admit(
         "base_delay": None if options.base_delay_ns is None else f"{options.base_delay_ns}ns",
         "window_start": options.window_start_ns,
     } | changes
-    words = [
-        word
-        for name, value in flags.items()
-        if value is not None
-        for word in _flag(f"--{name.replace('_', '-')}", value)
-    ]
+    words = [word for name, value in flags.items() for word in _flag(f"--{name.replace('_', '-')}", value)]
     words += [word for label, target_ns in options.protect for word in ("--protect", f"{label}:{target_ns}ns")]
     return _command("admit", _name(tables), *words)
 
 
 def _analyze(tables: ResultTables, changes: dict[str, Any]) -> str:
-    words = []
+    """Return the command that made the result, with some options changed."""
+    words, options = [], tables.provenance.options | changes
     for name, (flag, unit, default) in _ANALYSIS.items():
-        if (value := (tables.provenance.options | changes).get(name, default)) != default:
+        if (value := options.get(name, default)) != default:
             value = ",".join(value) if isinstance(value, list) else value
             words += _flag(flag, f"{value:.15g}{unit}" if unit and name not in changes else value)
     return _command("analyze", *(tables.provenance.inputs or ("INGRESS", "EGRESS")), *words, "-o", _name(tables))
 
 
 def _flag(flag: str, value: Any) -> list[str]:
-    return [flag] if value is True else [flag, str(value)]
+    return [] if value is None else [flag] if value is True else [flag, str(value)]
 
 
 def _name(tables: ResultTables) -> str:

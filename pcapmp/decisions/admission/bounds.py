@@ -85,7 +85,7 @@ def bounds_of(windows: Windows, others: Stack, flow: Bucket) -> Bounds:
 
 
 def most_that_fits(windows: Windows, others: Stack, one: Bucket, count: int, target_ns: int) -> tuple[float, float]:
-    """Return the largest rate of `count` flows together, and the largest count, that keep the target and the buffers."""
+    """Return the largest rate of `count` flows together, and the largest count, within the target and the buffers."""
     allowed_ns = target_ns - windows.added_ns
     if allowed_ns.min() < 0:
         return 0.0, 0.0
@@ -112,7 +112,8 @@ def most_within(room: Stack, one: Bucket) -> Floats:
         lines_bytes = room.bytes + room.rate_bps * (flow.t_ns[1] - room.t_ns) / BPS_PER_BYTE_PER_NS
         last = np.broadcast_to((room.t_ns <= flow.t_ns[1]).sum(axis=1, keepdims=True) - 1, (len(most), 1))
         most = np.minimum(most, np.take_along_axis(lines_bytes, last, axis=1)[:, 0] / flow.bytes[1])
-    return np.maximum(np.floor(most + 1e-9), 0)
+    counts: Floats = np.maximum(np.floor(most + 1e-9), 0)
+    return counts
 
 
 def fastest_within(room: Stack, flow: Bucket) -> Floats:
@@ -143,7 +144,7 @@ def fastest_within(room: Stack, flow: Bucket) -> Floats:
 
 
 def _horizontal(load: Stack, service: Stack) -> Floats:
-    """The distance is largest where either curve has a corner."""
+    """Return each window's longest wait. It is at a corner of either curve."""
     levels = np.concatenate((service.bytes, service.ends()), axis=1)
     arrived_ns = np.concatenate((load.t_ns, load.passes(levels)), axis=1)
     served_ns = service.passes(np.concatenate((load.bytes, levels), axis=1))
@@ -153,6 +154,7 @@ def _horizontal(load: Stack, service: Stack) -> Floats:
 
 
 def _vertical(load: Stack, service: Stack) -> Floats:
+    """Return each window's largest backlog."""
     t_ns = np.concatenate((load.t_ns, service.t_ns), axis=1)
     largest_bytes: Floats = (load.resampled(t_ns).bytes - service.lower(t_ns)).max(axis=1, initial=0)
     return largest_bytes
@@ -175,8 +177,7 @@ def _crossings_ns(room: Stack, first_bytes: float, peak_bps: float) -> tuple[Flo
     """Return when the line M + p·t would rise above each segment, and whether it does so within the segment."""
     gap_bytes = room.bytes - first_bytes - peak_bps * room.t_ns / BPS_PER_BYTE_PER_NS
     closing = (gap_bytes >= 0) & (gap_bytes < np.inf) & (room.rate_bps < peak_bps)
-    crossing_ns = room.t_ns + np.where(closing, gap_bytes, 0) * BPS_PER_BYTE_PER_NS / np.where(
-        closing, peak_bps - room.rate_bps, 1
-    )
+    closing_bps = np.where(closing, peak_bps - room.rate_bps, 1)
+    crossing_ns = room.t_ns + np.where(closing, gap_bytes, 0) * BPS_PER_BYTE_PER_NS / closing_bps
     closing[:, :-1] &= crossing_ns[:, :-1] < room.t_ns[:, 1:]
     return crossing_ns, closing

@@ -67,7 +67,16 @@ class Outcome(NamedTuple):
     unshown_code: str = "unsaturated"  # if it did not
     missed_anyway: bool = False  # even the measured packets missed the target
     burst_max_bytes: float = 0.0  # the largest burst of one flow that would not be dropped
-    lost_share: float = 0.0  # for the veto `loss`
+    epsilon_needed: float | None = None  # a larger one that would lift the refusal
+
+    def at_most(self, rate_bps: float, count: float) -> "Outcome":
+        """Return the outcome with a largest rate and count that are no higher than these."""
+        return self._replace(max_rate_bps=min(self.max_rate_bps, rate_bps), max_count=min(self.max_count, count))
+
+
+def whole(bound: float) -> float:
+    """Return a bound rounded up to an integer, unless it is infinite."""
+    return math.ceil(bound) if bound < math.inf else math.inf
 
 
 @dataclass(frozen=True)
@@ -93,16 +102,14 @@ class AdmissionOptions:
         base_ns = None if base_delay_ns is None else quantity("base delay", base_delay_ns, parse_duration)
         if epsilon is not None and not (isinstance(epsilon, numbers.Real) and 0 <= epsilon < 1):
             raise InputError(f"--epsilon is {epsilon!r}: wanted a share of packets from 0 to below 1, such as 0.001")
-        return cls(
-            bool(alone), base_ns, window_start_ns, None if epsilon is None else float(epsilon), _protected(protect)
-        )
+        share = None if epsilon is None else float(epsilon)
+        return cls(bool(alone), base_ns, window_start_ns, share, _protected(protect))
 
 
 def _protected(protect: Protect) -> tuple[tuple[str, int], ...]:
-    """A label may have colons of its own, as an IPv6 address does, so the delay follows the last."""
-    items = (
-        protect.items() if isinstance(protect, Mapping) else [protect] if isinstance(protect, str) else protect or ()
-    )
+    """Return each label with its delay. A label may have colons, as an IPv6 address does, so the last one counts."""
+    listed = [protect] if isinstance(protect, str) else protect or ()
+    items = listed.items() if isinstance(listed, Mapping) else listed
     found = []
     for item in items:
         pair = item.rpartition(":")[::2] if isinstance(item, str) else item

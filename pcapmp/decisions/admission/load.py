@@ -1,4 +1,4 @@
-"""The sum of many flows' arrival curves, kept so that adding or removing one costs the same however many there are."""
+"""The load: the new flows and the held ones. Holding or releasing a flow costs the same however many there are."""
 
 import bisect
 import math
@@ -24,14 +24,51 @@ class Part(NamedTuple):
     slower_bps: float = 0.0
 
 
-class Held(NamedTuple):
-    """The flows that were admitted before."""
+class Flows(NamedTuple):
+    """The new flows of one request, at their cost."""
 
-    costed: Pieces  # their arrival curve, with small packets counted for the time that they take
-    packet_bytes: float = math.inf  # what the smallest of their packets counts for
+    one: Bucket
+    number: int
+    packet_bytes: float
+    cost: float
+
+    @property
+    def together(self) -> Bucket:
+        """The bucket of all of them."""
+        return self.one.times(self.number)
+
+    def each_bps(self, together_bps: float) -> float:
+        """Return the rate that one of them may ask for, if all of them may cost so much."""
+        return together_bps / self.cost / self.number
+
+    def packets_in(self, backlog_bytes: float, running_bytes: float) -> int:
+        """Return the most packets that a backlog can hold, if the running traffic's have that size."""
+        return math.ceil(backlog_bytes / min(self.packet_bytes / self.cost, running_bytes))
+
+
+class Held(NamedTuple):
+    """The flows that were admitted before, at their cost."""
+
+    costed: Pieces  # their arrival curve
+    packet_bytes: float = math.inf  # the smallest of their packets
+    number: int = 0
     passing_bps: float = 0.0  # the part of `costed` that waits in other queues, and may be served first
     flow_passes: bool = False  # the new flow may be served before those whose target is checked
-    one_queue: bool = False  # they are taken to keep their order, whatever the scheduler
+    one_queue: bool = False  # they are taken to keep their order, even under a fair scheduler
+
+    @property
+    def rate_bps(self) -> float:
+        """Their rate in the long run."""
+        return float(self.costed.rate_bps[-1])
+
+    @property
+    def burst_bytes(self) -> float:
+        """Their burst, if no peak rate spreads it."""
+        return float(self.costed.bytes[-1] - self.rate_bps * self.costed.t_ns[-1] / BPS_PER_BYTE_PER_NS)
+
+    def all_passing(self) -> "Held":
+        """Return the same flows as they are to a packet that they, and the new flow, may all be served before."""
+        return self._replace(passing_bps=self.rate_bps, flow_passes=True)
 
 
 NOTHING_HELD = Held(Pieces(*np.zeros((3, 1))))
@@ -50,7 +87,7 @@ def summed(one: Pieces, other: Pieces) -> Pieces:
 
 
 class Load:
-    """A concave curve."""
+    """The sum of many flows' arrival curves, which is concave."""
 
     def __init__(self) -> None:
         self._rate_bps = self._burst_bytes = 0.0
@@ -73,9 +110,11 @@ class Load:
         return part
 
     def remove(self, part: Part) -> None:
+        """Take a flow out again."""
         self._change(part, -1)
 
     def curve(self) -> Pieces:
+        """Return the sum."""
         if self._curve is None:
             # From the last corner back to 0. With so few, plain floats are five times as fast as arrays.
             segments, extra_bps, unsent_bytes, later_ns = [], 0.0, 0.0, 0.0

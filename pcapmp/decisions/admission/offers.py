@@ -23,24 +23,26 @@ def room_sentences(tables: ResultTables, direction: str) -> Iterator[str]:
     """Yield, for each of a direction's queues that has a model, the room beside the measured traffic."""
     queues = queue_rows(tables, direction)
     for queue in queues:
-        if (judge := _judge(tables, queue, None)) is None:
-            continue
-        where, least = f" in {queue['queue']}" if len(queues) > 1 else "", _ask(judge, 1)
-        if least.max_rate_bps < 2:
-            said = "no room" if least.decision == "reject" else "no room that the trace can vouch for"
-            yield f"{said}{where} beside the measured traffic. {least.reason.removesuffix('.')}"
-            continue
-        modest_bps = rounded_down(least.max_rate_bps / 2)
-        modest = (
-            f"{format_rate(modest_bps)} within {format_duration(_rounded_up(_ask(judge, modest_bps).delay_bound_ns))}"
-        )
-        yield f"room{where} for a smooth flow of {modest}, and for {format_rate(rounded_down(least.max_rate_bps))} at most"
+        if (judge := _judge(tables, queue, None)) is not None:
+            yield _sentence(judge, f" in {queue['queue']}" if len(queues) > 1 else "")
+
+
+def _sentence(judge: Judge, where: str) -> str:
+    """Return the most that a smooth flow may send, and the delay that it gets at half of that."""
+    least = _ask(judge, 1)
+    if least.max_rate_bps < 2:
+        said = "no room" if least.decision == "reject" else "no room that the trace can vouch for"
+        return f"{said}{where} beside the measured traffic. {least.reason.removesuffix('.')}"
+    modest_bps, most = rounded_down(least.max_rate_bps / 2), format_rate(rounded_down(least.max_rate_bps))
+    delay = format_duration(_rounded_up(_ask(judge, modest_bps).delay_bound_ns))
+    return f"room{where} for a smooth flow of {format_rate(modest_bps)} within {delay}, and for {most} at most"
 
 
 def delay_against_rate(tables: ResultTables, queue: Row, without: str | None = None) -> pa.Table:
     """Return, for each `rate_bps` that a smooth flow may add to a queue, the `delay_ns` that `admit` gives it."""
     judge = _judge(tables, queue, without)
     most_bps = _ask(judge, 1).max_rate_bps if judge else 0
+    # The delay soars near the largest rate, so the rates lie closer there.
     shares = 1 - (1 - np.linspace(0, 1, _CURVE_RATES + 1)[1:]) ** 1.5
     rates_bps = np.floor(most_bps * shares)[: _CURVE_RATES * (most_bps >= 2)]
     delays_ns = [_ask(judge, each).delay_bound_ns for each in rates_bps.tolist() if judge]
@@ -70,5 +72,6 @@ def _ask(judge: Judge, rate_bps: float) -> Decision:
 
 
 def _rounded_up(delay_ns: float) -> int:
-    step = 10 ** max(len(str(int(delay_ns))) - 4, 0)
+    """Return the delay to the four digits that are printed, so that asking for the printed delay succeeds."""
+    step: int = 10 ** max(len(str(int(delay_ns))) - 4, 0)
     return math.ceil(delay_ns / step) * step

@@ -30,10 +30,12 @@ class Bucket(NamedTuple):
     peak_bps: float | None
 
     def times(self, factor: float) -> "Bucket":
+        """Return the bucket of so many such flows."""
         peak_bps = None if self.peak_bps is None else self.peak_bps * factor
         return Bucket(self.rate_bps * factor, self.burst_bytes * factor, self.first_bytes * factor, peak_bps)
 
     def curve(self) -> Pieces:
+        """Return the arrival curve."""
         rate_bps, burst_bytes, first_bytes, peak_bps = self
         segments: list[tuple[float, float, float]]
         if peak_bps is None or burst_bytes == first_bytes:
@@ -107,7 +109,7 @@ def parse_request(
 
 
 def _read(name: str, value: Quantity, parse: Callable[[Quantity], Amount]) -> Amount:
-    """A controller is asked for the same few amounts again and again, and reading them is a tenth of a decision."""
+    """Return an amount, from memory if it was read before. Reading them is a tenth of a decision."""
     if not isinstance(value, str | int | float):  # it may have no hash
         return quantity(name, value, parse)
     return cast(Amount, _remembered(name, value, parse))

@@ -6,11 +6,11 @@ import dataclasses
 import functools
 import itertools
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pcapmp.decisions.admission.decision import ANSWERS, AdmissionOptions, Decision
+from pcapmp.decisions.admission.decision import ANSWERS, AdmissionOptions, Decision, Outcome
 from pcapmp.decisions.admission.judge import Judge, judge_of
-from pcapmp.decisions.admission.load import Held, Load, Part, summed
+from pcapmp.decisions.admission.load import Flows, Held, Load, Part, summed
 from pcapmp.decisions.admission.request import Request
 from pcapmp.decisions.admission.request_file import Requests, read_requests
 from pcapmp.decisions.service import overhead_of
@@ -21,7 +21,7 @@ from pcapmp.units import format_duration
 
 @dataclass(frozen=True)
 class Defaults:
-    """For the requests that do not name their own."""
+    """The aggregate and the direction of the requests that do not name their own."""
 
     aggregate: str | None = None
     direction: str | None = None
@@ -33,6 +33,7 @@ class _Queue:
 
     judge: Judge
     sizes: collections.Counter[float] = field(default_factory=collections.Counter)  # of their packets, as costed
+    number: int = 0
     costed: Load = field(default_factory=Load)
     promises: list[tuple[int, int, str | None]] = field(default_factory=list)  # target, number and name; in order
 
@@ -49,11 +50,11 @@ class Ticket(NamedTuple):
     queue: _Queue
     promise: tuple[int, int, str | None]
     part: Part
-    packet_bytes: float
+    flows: Flows
 
 
 class Reservations:
-    """On one result. Unless they are `isolated`, queues that the model does not relate may share a link."""
+    """The flows held on one result. Unless they are `isolated`, queues that no model relates may share a link."""
 
     def __init__(self, tables: ResultTables, defaults: Defaults, options: AdmissionOptions, isolated: bool) -> None:
         self._tables, self._defaults, self._options, self._isolated = tables, defaults, options, isolated
@@ -62,11 +63,8 @@ class Reservations:
 
     def judge(self, request: Request) -> Judge:
         """Return the judge of the request's aggregate. Raises `InputError` if the result lacks it."""
-        aggregate, direction = (
-            request.aggregate or self._defaults.aggregate,
-            request.direction or self._defaults.direction,
-        )
-        return judge_of(self._tables, aggregate, direction, self._options)
+        aggregate = request.aggregate or self._defaults.aggregate
+        return judge_of(self._tables, aggregate, request.direction or self._defaults.direction, self._options)
 
     def decide(self, request: Request) -> Decision:
         """Return whether the flow fits, and every promise still holds. It reserves nothing."""
@@ -82,31 +80,26 @@ class Reservations:
         if not above and not below:
             return decision
         shared = _beside(judge, request, own, above)
-        elsewhere = []
-        for queue in below:
-            rivals = [own, *(each for each in others if each is not queue and self._takes_service(each, queue))]
-            promised = dataclasses.replace(request, delay_ns=queue.promises[0][0])
-            elsewhere.append(
-                (queue.judge.decide(promised, _held(queue, rivals, flow_passes=True)), _ranked(own, queue))
-            )
-        every = decision, shared, *(each for each, _ in elsewhere)
-        most: dict[str, Any] = {
-            name: min(getattr(each, name) for each in every) for name in ("max_rate_bps", "max_count")
-        }
-        worst, certain = max([(shared, False), *elsewhere], key=lambda each: ANSWERS.index(each[0].decision))
-        if not decision or worst:
-            return dataclasses.replace(shared if decision else decision, **most)
-        reason = f"It fits in its own aggregate, but {worst.aggregate!r} could miss a target"
-        if certain:
-            reason += ", since this flow would be served before those admitted there."
-        else:
-            reason += (
-                " if the flows admitted to different aggregates share a link. If each aggregate has a rate of its "
-                "own, say so with --isolated."
-            )
-        answer = worst.decision if certain else "unknown"
+        checks = [
+            (shared, False),
+            *((self._below(queue, request, own, others), _ranked(own, queue)) for queue in below),
+        ]
+        every = [decision, *(each for each, _ in checks)]
+        most_bps, count = min(each.max_rate_bps for each in every), min(each.max_count for each in every)
+        worst, certain = max(checks, key=lambda each: (ANSWERS.index(each[0].decision), each[1]))
+        if decision and worst:
+            return dataclasses.replace(shared, max_rate_bps=most_bps, max_count=count)
+        if not decision:
+            return dataclasses.replace(decision, max_rate_bps=most_bps, max_count=count)
+        outcome = Outcome("other_queue", "", shared.basis, max_rate_bps=most_bps, max_count=count)
         return dataclasses.replace(
-            shared, decision=answer, code="other_queue", reason=reason, advice=worst.advice, **most
+            shared,
+            decision=worst.decision if certain else "unknown",
+            code=outcome.code,
+            reason=_other_queue(worst.aggregate, certain),
+            advice=judge.next_step(request, outcome),
+            max_rate_bps=most_bps,
+            max_count=count,
         )
 
     def hold(self, request: Request) -> Ticket:
@@ -117,24 +110,34 @@ class Reservations:
         flows, promise = judge.flows(request), (request.delay_ns, next(self._numbers), request.name)
         bisect.insort(queue.promises, promise)
         queue.sizes[flows.packet_bytes] += 1
-        return Ticket(queue, promise, queue.costed.add(flows.one.times(flows.number)), flows.packet_bytes)
+        queue.number += flows.number
+        return Ticket(queue, promise, queue.costed.add(flows.together), flows)
 
     def release(self, ticket: Ticket) -> None:
+        """Stop counting a flow."""
         queue = ticket.queue
         del queue.promises[bisect.bisect_left(queue.promises, ticket.promise)]
         queue.costed.remove(ticket.part)
-        queue.sizes -= collections.Counter([ticket.packet_bytes])
+        queue.sizes -= collections.Counter([ticket.flows.packet_bytes])
+        queue.number -= ticket.flows.number
         if not queue.promises:
             queues, key = self._place(queue.judge)
             del queues[key]
 
+    def _below(self, queue: _Queue, request: Request, own: _Queue, others: list[_Queue]) -> Decision:
+        """Return whether the flows in another queue keep their promise if the request is served before them."""
+        rivals = [own, *(each for each in others if each is not queue and self._takes_service(each, queue))]
+        promised = dataclasses.replace(request, delay_ns=queue.promises[0][0])
+        return queue.judge.decide(promised, _held(queue, rivals, flow_passes=True))
+
     def _place(self, judge: Judge) -> tuple[dict[tuple[bool, str], _Queue], tuple[bool, str]]:
-        """Aggregates that the model puts in one queue share it. Any other is a queue of its own."""
+        """Return the direction's queues and the aggregate's key there. Those in one queue of the model share a key."""
         row = judge.service.rows[0]
         key = (True, judge.rooms[0].queue["queue"]) if len(judge.rooms) == 1 else (False, row["aggregate"])
         return self._queues[row["direction"]], key
 
     def _takes_service(self, queue: _Queue, other: _Queue) -> bool:
+        """Return whether the flows of one queue may be served before those of the other."""
         if queue.rank is not None and other.rank is not None:
             return queue.rank > other.rank
         return not self._isolated
@@ -144,10 +147,8 @@ def admit_all(
     tables: ResultTables, requests: Requests, defaults: Defaults, options: AdmissionOptions, isolated: bool
 ) -> list[Decision]:
     """Return one decision for each request, in order."""
-    reservations, asked = (
-        Reservations(tables, defaults, options, isolated),
-        read_requests(requests, overhead_of(tables)),
-    )
+    reservations = Reservations(tables, defaults, options, isolated)
+    asked = read_requests(requests, overhead_of(tables))
     for place, request in asked:
         try:
             reservations.judge(request)
@@ -162,16 +163,32 @@ def admit_all(
 
 
 def _ranked(queue: _Queue, other: _Queue) -> bool:
+    """Return whether the model shows which of two queues is served first."""
     return queue.rank is not None and other.rank is not None
 
 
+def _other_queue(aggregate: str, certain: bool) -> str:
+    reason = f"It fits in its own aggregate, but {aggregate!r} could miss a target"
+    if certain:
+        return f"{reason}, since this flow would be served before those admitted there."
+    return (
+        f"{reason} if the flows admitted to different aggregates share a link. If each aggregate has a rate of its "
+        "own, say so with --isolated."
+    )
+
+
 def _held(own: _Queue, rivals: list[_Queue], flow_passes: bool = False) -> Held | None:
+    """Return the flows of a queue together with those of the `rivals` that may pass them, or None if there are none."""
     filled = [queue for queue in (own, *rivals) if queue.promises]
     if not filled:
         return None
-    smallest_bytes = min(min(queue.sizes) for queue in filled)
-    costed = functools.reduce(summed, (queue.costed.curve() for queue in filled))
-    return Held(costed, smallest_bytes, sum(queue.costed.curve().rate_bps[-1] for queue in rivals), flow_passes)
+    return Held(
+        costed=functools.reduce(summed, (queue.costed.curve() for queue in filled)),
+        packet_bytes=min(min(queue.sizes) for queue in filled),
+        number=sum(queue.number for queue in filled),
+        passing_bps=sum(queue.costed.curve().rate_bps[-1] for queue in rivals),
+        flow_passes=flow_passes,
+    )
 
 
 def _beside(judge: Judge, request: Request, own: _Queue, rivals: list[_Queue]) -> Decision:

@@ -1,7 +1,7 @@
 """Every reason to answer `unknown`: what the trace cannot tell, whatever the rows and the curves say.
 
 `standing` gives the vetoes that hold for every flow of an aggregate, and `on_request` those that depend on the flow or
-on its outcome. `reasons.unknown` words each, and `advice` names the step that lifts it.
+on its outcome. `reasons.vetoed` words each, and `advice` names the step that lifts it.
 """
 
 import math
@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import pyarrow.compute as pc
 
-from pcapmp.decisions.admission.by_model import Room
 from pcapmp.decisions.admission.decision import AdmissionOptions, Outcome
 from pcapmp.decisions.admission.request import Request
+from pcapmp.decisions.admission.rows import ROWS_EPSILONS, Room
 from pcapmp.decisions.service import Service, lost_to_the_path
 from pcapmp.results.path import DEFAULT_EPSILON, UNTRUSTED, queue_rows
 from pcapmp.results.tables import ResultTables, Row, plain
 
-ROWS_EPSILONS = (0.001, 0.01, 0.1)  # those of `headroom`; any other counts as the next smaller
 _ACCIDENTAL_LOSSES = 2  # such as packets that were in flight when a capture was stopped
 
 
@@ -34,7 +33,8 @@ class Limits(NamedTuple):
     lost_min_bytes: float
     flow_max_bps: float  # without a model: the fastest that one flow was seen to get
     unexplained: bool  # the path is no one queue, so all new flows together may meet that limit
-    shows_a_limit: bool
+    shows_a_limit: bool  # a link or a dropper showed, so that a flow can be rejected
+    lacks_base_delay: bool  # the clocks do not show it, and it was not stated
 
 
 def standing(
@@ -54,7 +54,7 @@ def standing(
     return Veto("loss", lost_share) if lost_share > max(allowed, DEFAULT_EPSILON) else None
 
 
-def limits_of(tables: ResultTables, service: Service, modelled: bool) -> Limits:
+def limits_of(tables: ResultTables, service: Service, options: AdmissionOptions, modelled: bool) -> Limits:
     """Return the limits in the aggregate's direction."""
     direction = service.rows[0]["direction"]
     sized = [row for row in _losses(tables, direction) if row["lost_min_bytes"] is not None]
@@ -66,23 +66,37 @@ def limits_of(tables: ResultTables, service: Service, modelled: bool) -> Limits:
         flow_max_bps=min((queue["flow_max_bps"] for queue in seen), default=math.inf),
         unexplained=any(queue["fit"] == 0 for queue in seen),
         shows_a_limit=not seen or any(queue["link_rate_bps"] or queue["drop_policy"] for queue in seen),
+        lacks_base_delay=service.relative and options.base_delay_ns is None,
     )
 
 
-def on_request(
-    limits: Limits, service: Service, options: AdmissionOptions, request: Request, outcome: Outcome, load_bps: float
-) -> Veto | None:
-    """Return why this outcome cannot be given to this flow, or None. `load_bps` includes the flows that are held."""
+def on_request(limits: Limits, service: Service, request: Request, outcome: Outcome, held_bps: float) -> Veto | None:
+    """Return why this outcome cannot be given to this flow, beside held flows of that rate, or None."""
     packet_bytes = request.packet_bytes or min(service.packet_bytes, request.burst_bytes or math.inf)
     if packet_bytes > limits.passed_max_bytes:
         return Veto("oversize", limits)
     admitted = outcome.code == "fits"
     if not outcome.shown or (not admitted and not limits.shows_a_limit and not outcome.missed_anyway):
         return Veto("unexplained" if limits.unexplained else outcome.unshown_code)
-    if admitted and (load_bps if limits.unexplained else request.rate_bps) > limits.flow_max_bps:
+    if admitted and request.rate_bps > _fastest_bps(limits, request.count, held_bps):
         return Veto("one_flow", limits.flow_max_bps)
     # Without the base delay no flow can be admitted. One that is too late even if that is zero keeps its answer.
-    return Veto("relative") if admitted and service.relative and options.base_delay_ns is None else None
+    return Veto("relative") if admitted and limits.lacks_base_delay else None
+
+
+def within(limits: Limits, request: Request, outcome: Outcome, held_bps: float) -> Outcome:
+    """Return the outcome with a largest rate and count that no veto would stop."""
+    if limits.lacks_base_delay:
+        return outcome.at_most(0, 0)
+    count = _fastest_bps(limits, 1, held_bps) / request.rate_bps if request.rate_bps else math.inf
+    return outcome.at_most(
+        _fastest_bps(limits, request.count, held_bps), count if limits.unexplained or count < 1 else math.inf
+    )
+
+
+def _fastest_bps(limits: Limits, count: int, held_bps: float) -> float:
+    """Return the rate that each of so many flows may have. On an unexplained path, all may meet the same limit."""
+    return max(limits.flow_max_bps - held_bps, 0) / count if limits.unexplained else limits.flow_max_bps
 
 
 def _losses(tables: ResultTables, direction: str) -> list[Row]:
@@ -95,7 +109,7 @@ def _losses(tables: ResultTables, direction: str) -> list[Row]:
 
 
 def _outage_of_others(tables: ResultTables, service: Service, options: AdmissionOptions) -> Row | None:
-    """An aggregate may have been silent while the path was dark, and a new flow would not be."""
+    """Return an outage of the whole direction. The aggregate may have been silent then, and a new flow would not."""
     rows = [] if options.window_start_ns is not None else _losses(tables, service.rows[0]["direction"])
     return next((row | {"window_start_ns": None} for row in rows if row["cause"] == "outage"), None)
 

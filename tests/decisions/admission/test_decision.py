@@ -31,7 +31,7 @@ def test_the_measured_traffic_counts_unless_the_flow_is_alone():
         ("linear", {"rate": 6e6}, "admit", "within the target"),
         ("nonlinear", {"rate": 6e6 + 1}, "reject", "more than the guaranteed 8 Mbit/s"),
         ("unsaturated", {}, "admit", "within the target"),
-        ("unsaturated", {"rate": "7Mbps"}, "unknown", "pcapmp probe"),
+        ("unsaturated", {"rate": "7Mbps"}, "unknown", "may do far more"),
         ("unsaturated", {"delay": "10ms"}, "unknown", "never built a queue"),
     ],
 )

@@ -1,14 +1,13 @@
-"""Decisions on measured results: against the path itself, and against the script in the docs."""
-
-import re
+"""Decisions on measured results: against the path itself, and against a filter on the rows of headroom."""
 
 import numpy as np
+import polars as pl
 import pytest
 
 import pcapmp
 from pcapmp.simulation import Delay, Greedy, Link, OnOff, Replay, Shaper, simulate
 from tests.support.made_results import MS
-from tests.support.samples import ROOT, analyzed
+from tests.support.samples import analyzed
 
 PATHS = {
     "link": [Link("25Mbps"), Delay("5ms")],
@@ -57,14 +56,23 @@ def test_an_admitted_burst_fits_a_small_buffer_on_a_long_path():
     assert simulate(Greedy(1e5, max(bursts), size_bytes=1000), path).table["departure_ns"].null_count == 0
 
 
-@pytest.fixture(scope="module")
-def script():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "admission.md").read_text(encoding="utf-8"), re.S)
-    source = next(block for block in blocks if "def admits" in block)
-    assert "pcapmp" not in source
-    names = {}
-    exec(source[: source.index("\nprint(")], names)
-    return names["admits"]
+def script(folder, rate_bps, burst_bytes, delay_ns, packet_bytes, queue="all", without=None):
+    """What a program that has only Polars makes of headroom.parquet."""
+    row = pl.col
+    cost = 1 + row("packet_fixed_share") * (row("packet_bytes") / packet_bytes - 1).clip(0)
+    draining_ns = (burst_bytes * cost - row("burst_bytes")).clip(0) * 8e9 / row("drain_bps")
+    fitting = pl.read_parquet(folder / "headroom.parquet").filter(
+        row("without").eq_missing(without),
+        row("epsilon") <= 0.001,
+        row("rate_bps") >= rate_bps * cost,
+        row("burst_max_bytes") >= burst_bytes * cost,
+        row("free_packets") * packet_bytes * cost - row("rate_bps") * row("wait_ns") / 8e9 >= burst_bytes * cost,
+        row("delay_ns") + draining_ns <= delay_ns,
+        direction="forward",
+        queue=queue,
+        trusted=True,
+    )
+    return not fitting.is_empty()
 
 
 @pytest.mark.parametrize(
@@ -77,7 +85,7 @@ def script():
         ("mixed", {"by": "dscp", "window_ns": "5s"}, "dscp=34"),
     ],
 )
-def test_the_polars_filter_agrees_with_admit(script, tmp_path, name, options, aggregate):
+def test_the_polars_filter_agrees_with_admit(tmp_path, name, options, aggregate):
     result, random = analyzed(name, **options), np.random.default_rng(0)
     result.save(tmp_path)
     queue = next(each["path_queue"] for each in result.aggregates.to_pylist() if each["aggregate"] == aggregate)
@@ -93,7 +101,7 @@ def test_the_polars_filter_agrees_with_admit(script, tmp_path, name, options, ag
     assert admitted >= 3
 
 
-def test_the_polars_filter_admits_nothing_on_a_relative_latency(script, tmp_path):
+def test_the_polars_filter_admits_nothing_on_a_relative_latency(tmp_path):
     analyzed("shaper", clock="offset").save(tmp_path)
     assert pcapmp.load(tmp_path).admit(rate_bps=1e5, burst_bytes=1500, delay_ns="1s").code == "relative"
     assert not script(tmp_path, 1e5, 1500, 10**9, 1500)

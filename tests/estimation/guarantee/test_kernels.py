@@ -9,25 +9,19 @@ from hypothesis import strategies as st
 
 from pcapmp.estimation.guarantee import curves as shapes
 from pcapmp.estimation.guarantee.queueing import observe_queues
-from pcapmp.estimation.series import loss
 from pcapmp.estimation.series.cumulative import cumulate
 from pcapmp.estimation.series.figures import row_figures
 from pcapmp.estimation.series.rate_clock import Served, is_stall
 from pcapmp.estimation.series.rows import split_rows
-from pcapmp.matching.traces import LOST, Unmatched
+from pcapmp.matching.traces import Unmatched
 from pcapmp.runtime.workspace import Workspace
 from tests.support.traces import any_trace, grouped
 
 
-def prepared(packets, lost_ns=()):
-    traces, count = grouped(packets), len(lost_ns)
-    columns = (
-        np.full(count, 1250, np.int32),
-        np.full(count, LOST, np.uint8),
-        np.ones(count, bool),
-        np.zeros(count, np.int32),
-    )
-    unmatched = Unmatched(np.array([0, count]), np.array(lost_ns, np.int64), *columns)
+def prepared(packets):
+    traces = grouped(packets)
+    columns = (np.empty(0, kind) for kind in (np.int64, np.int32, np.uint8, bool, np.int32))
+    unmatched = Unmatched(np.array([0, 0]), *columns)
     curves = cumulate(traces, Workspace())
     rows = split_rows(traces, unmatched, curves, None)
     return Served(curves, traces.departure_ns), unmatched, rows, row_figures(traces, curves, rows, 0, None)
@@ -106,26 +100,3 @@ def test_the_latency_is_the_least_that_puts_every_packet_in_time(packets, speed,
         d[j] - max(done(j, pace / 3), done(j, pace) - 3000 * pace + int(1000 * pace)) for j in range(len(a))
     )
     assert shape["latency_ns"][0] == pytest.approx(max(needed[-1 - allowed_late], 0), abs=1.01)
-
-
-@given(any_trace(most=200), st.integers(0, 2**32))
-def test_a_policers_rate_is_read_between_losses(packets, seed):
-    random = np.random.default_rng(seed)
-    lost_ns = np.sort(np.repeat(random.choice(packets.arrival_ns, 8), random.integers(1, 15, 8)))
-    lost_ns = np.sort(lost_ns + random.integers(0, 1 + np.ptp(packets.arrival_ns) // 100, len(lost_ns))).tolist()
-    served, unmatched, rows, figures = prepared(packets, lost_ns)
-    found, largest = np.zeros(1, loss._STUDY), int(figures["packet_max_bytes"][0])
-    loss._study(served, (unmatched.time_ns, unmatched.fate), rows, figures, found, np.empty((4, 2), np.int64))
-    before = np.searchsorted(packets.arrival_ns, lost_ns, side="right").tolist()
-    arrived, rates, outages = served.curves.arrived.tolist(), [0], [0]
-    for span in 2, 16, 128, 1024:
-        anchor = 0
-        for k in range(1, len(lost_ns)):
-            if (passed := arrived[before[k]] - arrived[before[anchor]]) >= span * largest:
-                rates += [(passed - largest) / (lost_ns[k] - lost_ns[anchor])] if lost_ns[k] > lost_ns[anchor] else []
-                anchor = k
-    for count, run in itertools.groupby(zip(before, lost_ns, strict=True), lambda each: each[0]):
-        times = [time for _, time in run]
-        emptied = served.curves.departure_ns[count - 1] - rows["base_delay_ns"][0]
-        outages += [times[-1] - max(times[0], emptied)] * (len(times) >= 10)
-    assert (found["least_bytes_per_ns"][0], found["outage_ns"][0]) == (pytest.approx(max(rates)), max(outages))
