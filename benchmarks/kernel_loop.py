@@ -22,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "sample_traces"))
 import router
 import traffic
 
-SECONDS, NEW_PORT, HIDDEN_PORT, BURST_BYTES = 6, 8000, 7000, 10_000
+SECONDS, NEW_PORT, HIDDEN_PORT = 6, 8000, 7000
 TBF = ["tc qdisc add dev egress root tbf rate 10mbit burst 5000 limit 250000"]
 PPPOE = ["tc qdisc add dev egress root stab overhead 44 tbf rate 8mbit burst 5000 limit 250000"]
 ATM = ["tc qdisc add dev egress root stab linklayer atm overhead 26 tbf rate 4mbit burst 5000 limit 100000"]
@@ -53,6 +53,7 @@ class Scenario(NamedTuple):
     free_bps: float  # the rate of the flow's queue, less the mean of what stays in it
     dscp: int = 0
     frame_bytes: int = traffic.FRAME_BYTES  # of the new flow
+    burst_bytes: int = 10_000
     offload: bool = False  # the sender and the router hand on TCP segments of up to 64 kB
 
 
@@ -65,7 +66,7 @@ SCENARIOS = {
     "htb, CUBIC test in the default class": Scenario(HTB, [CUBIC], [VIDEO | {"dscp": 46}], 20, 10e6),
     "htb, beside video, BBR in the other class": Scenario(HTB, [], [BBR, VIDEO | {"dscp": 46}], 150, 2.5e6, 46),
     "44 bytes of overhead, test, then calls": Scenario(PPPOE, [CUBIC], [], 50, 8e6 * 214 / 258, frame_bytes=214),
-    "ATM cells, test, then calls": Scenario(ATM, [CUBIC], [], 100, 4e6 * 74 / 159, frame_bytes=74),
+    "ATM cells, test, then calls": Scenario(ATM, [CUBIC], [], 100, 4e6 * 74 / 159, frame_bytes=74, burst_bytes=2000),
     "30 packets of buffer, test, then calls": Scenario(PACKETS, [CUBIC], [], 50, 10e6, frame_bytes=400),
     "offload, CUBIC test": Scenario(ROOMY, [CUBIC], [], 20, 25e6, offload=True),
     "100 Mbit/s, CUBIC test": Scenario(FAST, [CUBIC], [], 20, 100e6),
@@ -87,14 +88,18 @@ def trial(scenario: Scenario, seed: int) -> tuple[float, int, int]:
     result = captured(
         scenario, scenario.test + scenario.staying, 2 * seed, by="dscp", where=f"dst_port != {HIDDEN_PORT}"
     )
-    flow = {"burst_bytes": BURST_BYTES, "packet_bytes": scenario.frame_bytes, "delay_ns": f"{scenario.target_ms}ms"}
+    flow = {
+        "burst_bytes": scenario.burst_bytes,
+        "packet_bytes": scenario.frame_bytes,
+        "delay_ns": f"{scenario.target_ms}ms",
+    }
     decision = result.admit(rate_bps=1, aggregate=f"dscp={scenario.dscp}", alone=bool(scenario.test), **flow)
     guaranteed_bps = max(row["rate_bps"] or 0 for row in result.aggregates.to_pylist())
     print(f"{result.path['hops'][0]}; guaranteed {guaranteed_bps / 1e6:.2f} Mbit/s", file=sys.stderr)
     if not decision:
         print(f"not admitted: {decision.reason}", file=sys.stderr)
         return 0, 0, 0
-    new = {"kind": "greedy", "port": NEW_PORT, "dscp": scenario.dscp, "burst_bytes": BURST_BYTES}
+    new = {"kind": "greedy", "port": NEW_PORT, "dscp": scenario.dscp, "burst_bytes": scenario.burst_bytes}
     flows = [new | {"mean_bps": decision.max_rate_bps, "frame_bytes": scenario.frame_bytes}, *scenario.staying]
     packets = captured(scenario, flows, 2 * seed + 1, where=f"dst_port = {NEW_PORT}", packets=True).packets
     assert packets is not None

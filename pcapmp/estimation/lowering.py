@@ -31,13 +31,14 @@ class Leftovers:
 
     def __init__(self, directions: Sequence[DirectionModel], flows: Flows, groups: int) -> None:
         self.queue_label = np.full(groups, None, object)  # None without a model, and "*" if the group is in several
-        self._modelled, self._counted_twice = np.zeros((2, groups), bool)
+        self._modelled, self._counted_twice, self._linkless = np.zeros((3, groups), bool)
         self._link_bps, self._waited_above_ns = np.full((2, groups), np.inf)
         self._rooms: list[Room] = []
         self._room = np.full(groups, -1)  # where others take from a group's service: its place in `_rooms`
         sent_bytes, group = flows.totals["bytes"], flows.group + 1
         for found in directions:
             uncovered_bytes = np.bincount(group, sent_bytes, groups + 1)[1:]
+            self._linkless[found.groups] = found.layout.explained and not found.surveys
             whole_bytes = uncovered_bytes.copy()
             for queue in reversed(found.queues):  # a group in several queues is held to the most overtaken
                 if queue.rooms:
@@ -50,16 +51,20 @@ class Leftovers:
     def lowered(self, found: Guarantees, groups: Integers, figures: Figures) -> Guarantees:
         """Return the guarantees of some rows, which belong to these groups, as the model leaves them."""
         saturated, shared = found.verdict != UNSATURATED, self._room[groups] >= 0
-        # Where the service varied and no model says why, only the rate that was carried is sure.
-        unexplained = (found.verdict == NONLINEAR) & ~self._modelled[groups]
-        rate_bps = np.minimum(found.rate_bps, np.where(unexplained, found.carried_bps, self._link_bps[groups]))
+        # Where the service varied and no model says why, only the rate that was carried is sure. The same holds where
+        # all packets together showed no link: a row's waits were then jitter, as behind a radio's time slots.
+        jitter = saturated & self._linkless[groups] & (figures["policer_bps"] == np.inf)
+        unexplained = jitter | (found.verdict == NONLINEAR) & ~self._modelled[groups]
+        # A few packets may pass faster than the link on a shaper's bucket. Only a row that queued shows a faster link.
+        link_bps = np.maximum(self._link_bps[groups], found.carried_bps * saturated)
+        rate_bps = np.minimum(found.rate_bps, np.where(unexplained, found.carried_bps, link_bps))
         least_ns = np.zeros(len(groups))
         for place in np.unique(self._room[groups][saturated & shared]).tolist():
             own = np.flatnonzero(saturated & (self._room[groups] == place))
             own_bps = self._counted_twice[groups[own]] * figures["mean_rate_bps"][own]
             rate_bps[own], least_ns[own] = _best(self._rooms[place], rate_bps[own], own_bps, found.carried_bps[own])
         waited = shared & saturated | (figures["delay_max_ns"] > self._waited_above_ns[groups]) & ~saturated
-        found = found._replace(verdict=np.where(waited, NONLINEAR, found.verdict))
+        found = found._replace(verdict=np.where(waited, NONLINEAR, np.where(jitter, UNSATURATED, found.verdict)))
         lower = (rate_bps < found.rate_bps) | (shared & saturated)
         return with_plain_curves(found, lower, rate_bps, least_ns, keep_bursts=(found.verdict == LINEAR) | ~saturated)
 

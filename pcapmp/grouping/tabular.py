@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pcapmp.errors import InputError
@@ -49,9 +50,13 @@ def match_table(table: Any, options: MatchOptions, workspace: Workspace) -> Matc
 
     by = [key for name in options.by for key in (_FLOW if name == "flow" not in table.column_names else [name])]
     aggregates = aggregate(len(table), lambda names: _columns(table, names, options), by, options.where)
-    # So far each row is a flow of its own. Rows that agree in aggregate, direction, DSCP and protocol become one flow.
+    # So far each row is a flow of its own. Rows that agree in aggregate, direction, DSCP and protocol become one flow,
+    # unless the table has addresses or ports that tell them apart.
     reverse, dscp, proto = _reverse(table), _header_field(table, "dscp"), _header_field(table, "proto")
     codes = ((aggregates.of_flow * 2 + reverse) * _FIELD_VALUES + dscp) * _FIELD_VALUES + proto
+    for name in [each for each in _FLOW if each != "proto" and each in table.column_names]:
+        values = pc.dictionary_encode(plain(table[name]), null_encoding="encode").combine_chunks()
+        codes = np.unique(codes, return_inverse=True)[1] * len(values.dictionary) + values.indices.to_numpy()
     _, example, flow = np.unique(codes, return_index=True, return_inverse=True)
     aggregates = dataclasses.replace(aggregates, of_flow=aggregates.of_flow[example])
 

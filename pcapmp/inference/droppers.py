@@ -39,6 +39,9 @@ def fit_dropper(delivered: Packets, signals: Packets, link: Link, fair: bool, ov
     order = np.argsort(keys, kind="stable")
     at_signal_ns = _wait_at_ns(keys[order], wait_ns[order], signal_lane + 1j * signals.arrival_ns)
 
+    if np.median(at_signal_ns) < link.usual_work_ns and np.isnan(signals.departure_ns).all():
+        return Dropper()  # the queue was empty
+
     # A buffer may count bytes or packets. With hidden traffic in it neither can be counted, and only the wait tells.
     held_ns, held = (_held(delivered, wait_ns, each, signals) for each in (link.queue.sending_ns(delivered.size), None))
     fullness = [

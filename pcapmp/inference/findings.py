@@ -75,7 +75,8 @@ def _left_over(found: DirectionModel, survey: Survey, way: str) -> Iterator[Noti
             yield Notice(
                 "batched",
                 f"packets left {way} in batches up to {format_duration(link.noise_ns)} apart, as when interrupt "
-                "coalescing holds back their timestamps. The link's rate is that over whole batches",
+                "coalescing holds back their timestamps, or the link sends in time slots. Its rate is that over whole "
+                "batches",
             )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcapmp.inference.packets import Flags, Numbers, Packets
+from pcapmp.model.hops import FULL_FRAME_BYTES
 from pcapmp.model.traffic import Floats, Integers
 
 CHUNK_GAPS = 32  # a timer's jitter lengthens one gap and shortens the next, and is gone from a sum of this many
@@ -39,6 +40,11 @@ def usual_size(size: Numbers) -> int:
     return int(ordered[np.searchsorted(totals, totals[-1] / 2)])
 
 
+def large_bytes(usual_bytes: int) -> int:
+    """Return the size from which a packet counts as large. Larger offloaded frames may never find the queue empty."""
+    return min((usual_bytes + 1) // 2, FULL_FRAME_BYTES)
+
+
 def floors_ns(values_ns: Floats, large: Flags) -> tuple[float, float]:
     """Return the least of the small packets' values, and of the large ones'. Those take longer at every other hop."""
     least_ns = float(values_ns.min())
@@ -47,7 +53,7 @@ def floors_ns(values_ns: Floats, large: Flags) -> tuple[float, float]:
 
 def waits_ns(packets: Packets) -> Floats:
     """Return each packet's delay, less the smallest delay that a packet of about its size had."""
-    large = packets.size >= usual_size(packets.size)
+    large = packets.size >= min(usual_size(packets.size), FULL_FRAME_BYTES)
     small_ns, large_ns = floors_ns(packets.delay_ns, large)
     between = np.interp(packets.size, [packets.size.min(), packets.size[large].min()], [small_ns, large_ns])
     found_ns: Floats = np.maximum(packets.delay_ns - between, 0)

@@ -45,9 +45,10 @@ def _route(queues: list[QueueModel], survey: Survey, duration_ns: int, **fields:
     rate_bps, hidden_load = _rounded(link.queue.rate_bps, 5), queues[0].hidden_load
     if (link.varies or changed_parts(survey).any()) and not link.bucket_ns:
         rates_bps = np.maximum(1 - survey.first_loads, NEGLIGIBLE_LOAD) * rate_bps
-        fields["changes"] = tuple(
-            (int(_rounded(part * duration_ns / PARTS, 4)), _rounded(each, 3)) for part, each in enumerate(rates_bps)
-        )
+        changes = {
+            int(_rounded(part * duration_ns / PARTS, 4)): _rounded(each, 3) for part, each in enumerate(rates_bps)
+        }
+        fields["changes"] = tuple(changes.items())
     elif hidden_load > NEGLIGIBLE_LOAD:
         fields["cross"] = Poisson(_rounded(min(hidden_load, 1 - NEGLIGIBLE_LOAD) * rate_bps, 3))
     peak_bps = link.queue.peak_bps and _rounded(link.queue.peak_bps, 3)

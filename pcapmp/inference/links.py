@@ -19,6 +19,7 @@ from pcapmp.inference.gaps import (
     busy_gaps,
     chunk_sums,
     floors_ns,
+    large_bytes,
     slope,
     usual_size,
     waits_ns,
@@ -29,6 +30,7 @@ from pcapmp.inference.proposals import (
     STEADY_SPREAD,
     Proposal,
     back_to_back,
+    behind_steady_traffic,
     on_average,
     slowed,
     with_bucket,
@@ -45,8 +47,13 @@ _FOLD_PACKETS = 4 * CHUNK_GAPS  # runs of this many packets go in turn to the re
 _BLOCK_PACKETS = 1024  # errors count against the middle one of each such block, so that one stall spoils only one
 # The variance of a sum of gaps' errors, against that of as many independent errors. Timestamps and timers make errors
 # that cancel, and give near 0. Time that is really lost, to other traffic or to a radio, gives 1 or more.
-_CANCELLING = 0.4
+_CANCELLING = 0.15
 _LONGEST_BATCH_NS = 20e6  # of timestamps. The coarsest clocks tick every 16 ms
+_MOST_PACKETS = 0.9  # the rest may be behind a stall
+# Timestamps in batches, of two packets or more, seem to leave at least half of the link to others. Less than this is
+# taken for other traffic even if a slower link explains the delays, since bursts would make that link look too fast.
+_BATCHED = 0.45
+_RANDOM_SHARE = 0.03  # gaps that vary by more than this, and do not cancel, are a radio's and not a wire's
 _MOST_TAKEN = 0.9  # of the link; the gaps cannot tell more hidden traffic than this from timestamps in batches
 
 
@@ -80,12 +87,13 @@ class Link(NamedTuple):
         small_ns, large_ns = self.transits_ns
         if small_ns == large_ns:
             return packets.departure_ns - large_ns
-        return packets.departure_ns - np.where(2 * packets.size >= self.packet_bytes, large_ns, small_ns)
+        return packets.departure_ns - np.where(packets.size >= large_bytes(self.packet_bytes), large_ns, small_ns)
 
 
 class _Trial(NamedTuple):
     link: Link
     score: float  # the lower the better
+    close: float  # the share of packets whose delay it gives back to within a few packets
     queued_load: float  # the share of the link that traffic in the same queue surely took
 
 
@@ -117,10 +125,18 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     fastest = [each for each in (back_to_back(deep, resolution_ns), back_to_back(shown, resolution_ns)) if each]
     if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
         fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
-    best = min((tried(each, resolution_ns) for each in fastest), key=lambda each: each.score, default=None)
-    stands = best and (best.link.explains or _is_the_floor(best, deep) or _is_the_floor(best, shown))
-    link = best.link if best and stands else None
-    if (link is None or not link.explains) and (mean := on_average(deep)) is not None:
+    trials = [tried(each, resolution_ns) for each in fastest]
+    # A link that is slower for a while also looks like a shaper. But a bucket lasts equally long every time, unless
+    # hidden traffic takes from it, so a shaper that misses many delays gives way to its peak rate.
+    growth, error = slope(deep.arrival_gap_ns, deep.departure_gap_ns / deep.size)
+    if len(trials) == 2 and trials[0].link.bucket_ns and trials[0].close < _MOST_PACKETS and growth < SURE * error:
+        del trials[0]
+    best = min(trials, key=lambda each: each.score, default=None)
+    if best and not best.link.explains and (faster := behind_steady_traffic(fastest[0].queue, deep)) is not None:
+        return tried(Proposal(faster, np.inf), resolution_ns).link
+    taken = min(_taken_beside(best, each) for each in (deep, shown)) if best else np.inf
+    link = best.link if best and (best.link.explains or taken < np.inf) else None
+    if (link is None or (not link.explains and taken > _BATCHED)) and (mean := on_average(deep)) is not None:
         refined = mean._replace(queue=_refined(mean.queue, packets))
         steady = _try(refined, packets, held_out, resolution_ns)
         steady = min(steady, tried(refined, steady.link.noise_ns), key=lambda each: each.score)
@@ -142,7 +158,8 @@ def replayed_ns(queue: Queue, packets: Packets, dscp: Integers | None = None) ->
     flow = np.unique(packets.flow, return_inverse=True)[1] if queue.scheduler == "fair" else zeros
     ready_ns = packets.arrival_ns.astype(np.int64)
     if queue.burst_bytes:  # an offloaded frame may be larger than the part of the bucket that was seen
-        queue = dataclasses.replace(queue, burst_bytes=max(queue.burst_bytes, 2 * int(packets.size.max())))
+        largest_bytes = queue.sending_ns(int(packets.size.max())) * queue.rate_bps / BPS_PER_BYTE_PER_NS
+        queue = dataclasses.replace(queue, burst_bytes=max(queue.burst_bytes, int(largest_bytes) + 1))
     return run([queue], Traffic(ready_ns, packets.size.astype(np.int64), flow, zeros if dscp is None else dscp))
 
 
@@ -169,6 +186,7 @@ def _try(proposal: Proposal, packets: Packets, held_out: Flags, resolution_ns: i
         excess_ns = np.clip(excess_ns, -noise_ns, noise_ns)  # a rare stall is no reason to give the link up
         sums_ns, due_ns = chunk_sums(excess_ns, _FOLD_PACKETS), chunk_sums(work_ns[gaps.packet], _FOLD_PACKETS)
         slight = np.abs(sums_ns).mean() <= STEADY_SPREAD * due_ns.mean() + resolution_ns
+        slight &= excess_ns.std() <= _RANDOM_SHARE * usual_ns + resolution_ns
         cancels = (sums_ns**2).mean() <= _CANCELLING * (excess_ns**2).sum() / len(sums_ns)
         load, error = slope(gaps.arrival_gap_ns, excess_ns)
         queued_load = load if load > max(SURE * error, 2 * NEGLIGIBLE_LOAD) else 0.0
@@ -176,9 +194,11 @@ def _try(proposal: Proposal, packets: Packets, held_out: Flags, resolution_ns: i
         cancels &= noise_ns < _LONGEST_BATCH_NS or (np.diff(packets.departure_ns) < 0).mean() > NEGLIGIBLE_LOAD
         explains = bool((slight or cancels) and not queued_load)
     own_ns = 0 if queue.burst_bytes else work_ns
-    transits_ns = floors_ns(packets.delay_ns - own_ns, 2 * packets.size >= size)
+    transits_ns = floors_ns(packets.delay_ns - own_ns, packets.size >= large_bytes(size))
     link = Link(queue, proposal.unsure_bytes, size, transits_ns, noise_ns + resolution_ns, explains)
-    return _Trial(link, score, queued_load)
+    return _Trial(
+        link, score, float((np.abs(errors_ns) <= 3 * usual_ns + link.noise_ns * explains).mean()), queued_load
+    )
 
 
 def _refined(queue: Queue, packets: Packets) -> Queue:
@@ -197,8 +217,8 @@ def _refined(queue: Queue, packets: Packets) -> Queue:
     return queue
 
 
-def _is_the_floor(trial: _Trial, gaps: Gaps) -> bool:
-    """Return whether a link's gaps are the shortest that occur, and common enough that the rest is other traffic."""
+def _taken_beside(trial: _Trial, gaps: Gaps) -> float:
+    """Return the share of a link that others took, or infinity unless its gaps are the shortest and common enough."""
     ratios = gaps.departure_gap_ns / trial.link.queue.sending_ns(gaps.size)
     ratios = ratios[gaps.same_size] if np.count_nonzero(gaps.same_size) >= FEWEST_GAPS else ratios
     faster, alike = (
@@ -206,9 +226,12 @@ def _is_the_floor(trial: _Trial, gaps: Gaps) -> bool:
         (np.abs(ratios - 1) < CLUSTER_WIDTH).mean(),
     )
     taken = 1 - trial.link.queue.sending_ns(gaps.size).sum() / gaps.departure_gap_ns.sum()
+    sharp = 2 * (np.abs(ratios - 1) < CLUSTER_WIDTH / 4).mean() > alike  # a radio's shortest gaps are blurred
     if trial.queued_load:
-        return bool(faster < alike / 4 and taken < _MOST_TAKEN)
-    return bool(faster < alike / 20 and alike > 0.3 and taken < 0.7)
+        floor = faster < alike / 4 and taken < _MOST_TAKEN
+    else:
+        floor = faster < alike / 20 and alike > 0.3 and taken < 0.7 and (sharp or trial.link.explains)
+    return float(taken) if floor else np.inf
 
 
 def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
@@ -221,4 +244,10 @@ def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
     # Otherwise the packets' own bursts must explain a quarter of the long waits, even on a slightly faster link, and
     # build a queue of more than three packets.
     own_ns = backlog_ns(packets.arrival_ns, link.queue.sending_ns(packets.size) * (1 - STEADY_SPREAD)).max()
-    return bool(4 * own_ns >= np.quantile(waits_ns(packets), 0.9) and own_ns > 3 * work_ns.max())
+    wait_ns = waits_ns(packets)
+    # Random probes would queue at the rate that jitter leaves them, too, but for far longer than any of them waited.
+    spent_ns = np.sort(np.diff(packets.departure_ns))[:-FEWEST_GAPS].sum()  # less the time between the stretches
+    light = link.queue.sending_ns(packets.size).sum() < 0.8 * spent_ns
+    if link.varies and light and own_ns > 2 * wait_ns.max():
+        return False
+    return bool(4 * own_ns >= np.quantile(wait_ns, 0.9) and own_ns > 3 * work_ns.max())

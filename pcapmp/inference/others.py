@@ -25,6 +25,7 @@ _TRAIN_PACKETS, _TRAIN_RATE, _TRAIN_SHARE = 6, 0.9, 0.1
 # A test slows hidden transfers, so more of them overlap than would without it. The most that they had in the queue
 # together would overstate their windows, so this quantile is taken.
 _USUAL_WINDOW = 0.95
+_LEAST_ERROR = 0.003  # of the load. Each busy period shows it only to within a packet, and periodic bursts repeat that
 _ERROR_BLOCKS = 16  # the load's standard error comes from this many runs of gaps, since neighbours are alike
 
 
@@ -35,6 +36,7 @@ class Others(NamedTuple):
     times_ns: Floats  # rising; the rest flows in evenly between these,
     totals_ns: Floats  # and has added up to this much by each
     goes_first: bool = False
+    unsure_ns: float = 0.0  # one standard error of the work that was filled in
     window_ns: float = 0.0  # if it may be TCP: how much of it was usually in the queue
 
 
@@ -86,6 +88,10 @@ def read_others(
         usual = _shares_nearby(sure, np.minimum(lost_ns, link.usual_work_ns / 2), len(work_ns))
         idle_share = np.minimum(idle_share, np.maximum(nearby, usual))
     load = min(_pushed_aside(sure, lost_ns[sure.packet], more_ns, extra_ns), busy) if scheduler == "fifo" else -np.inf
+    # Bursts that are all alike cannot tell a link that varies from several with hidden traffic, which they push aside.
+    # Only the rate that was carried is then sure.
+    if link.varies and slope(sure.arrival_gap_ns, lost_ns[sure.packet])[1] == np.inf:
+        load = max(load, 1 - work_ns.sum() / max(np.ptp(checked.done_ns), 1))
     return _going_first(packets, work_ns, checked.done_ns, lost_ns, idle_share, load)
 
 
@@ -116,13 +122,7 @@ def _in_the_queue(packets: Packets, done_ns: Floats, lost_ns: Floats, gaps: Gaps
     """A queue that drops captured packets drops hidden ones too, so `lost_ns` has been scaled up for those."""
     flowing_ns = np.zeros(len(lost_ns))
     flowing_ns[gaps.packet] = lost_ns[gaps.packet]
-    load = _load(lost_ns[sure.packet], sure.arrival_gap_ns)
-    if sure is not gaps:
-        load = min(load, _load(lost_ns[gaps.packet], gaps.arrival_gap_ns))
-    # Steady cross traffic can put a packet into every gap, and so pass for a slower link. The slope still shows it.
-    growth, error = slope(gaps.arrival_gap_ns, lost_ns[gaps.packet])
-    if error < NEGLIGIBLE_LOAD * growth and len(gaps.size) > len(lost_ns) / 2:
-        load = max(load, _steady_load(gaps, lost_ns[gaps.packet], growth - error))
+    load, error = min(_load(lost_ns[each.packet], each.arrival_gap_ns) for each in (sure, gaps))
     # What a packet found in an empty queue may have come in behind the packet before, while that one waited.
     behind_ns = load * np.r_[0, (done_ns - packets.arrival_ns)[:-1]]
     found_ns = np.maximum(lost_ns - flowing_ns - behind_ns, 0)
@@ -131,7 +131,12 @@ def _in_the_queue(packets: Packets, done_ns: Floats, lost_ns: Floats, gaps: Gaps
     missing_ns = load * np.ptp(packets.arrival_ns) - lost_ns.sum()
     likely_ns = np.minimum(unseen_ns, load * np.diff(packets.arrival_ns, prepend=0))
     flowing_ns += np.minimum(likely_ns * max(missing_ns, 0) / max(likely_ns.sum(), 1), unseen_ns)
-    return Others(found_ns, packets.arrival_ns, np.cumsum(flowing_ns))
+    return Others(
+        found_ns,
+        packets.arrival_ns,
+        np.cumsum(flowing_ns),
+        unsure_ns=error * float(likely_ns.sum()) / max(load, NEGLIGIBLE_LOAD),
+    )
 
 
 def _going_first(
@@ -208,9 +213,12 @@ def _steady_load(gaps: Gaps, lost_ns: Floats, growth: float) -> float:
     return float(1 - (1 - growth) * own_ns / fixed_ns)
 
 
-def _load(work_ns: Floats, spans_ns: Floats) -> float:
-    """Return the work over the time, plus one standard error."""
+def _load(work_ns: Floats, spans_ns: Floats) -> tuple[float, float]:
+    """Return the work over the time, raised by one standard error, and that error."""
     starts = np.unique(np.arange(_ERROR_BLOCKS) * len(work_ns) // _ERROR_BLOCKS)
     work_ns, spans_ns = np.add.reduceat(work_ns, starts), np.add.reduceat(spans_ns, starts)
     total_ns = max(spans_ns.sum(), 1)
-    return float(work_ns.sum() + np.sqrt(((work_ns - work_ns.sum() / total_ns * spans_ns) ** 2).sum())) / total_ns
+    error = float(np.sqrt(((work_ns - work_ns.sum() / total_ns * spans_ns) ** 2).sum()) / total_ns)
+    load = float(work_ns.sum() / total_ns)
+    error = max(error, _LEAST_ERROR * load)
+    return load + error, error

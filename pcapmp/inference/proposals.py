@@ -5,9 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcapmp.inference.gaps import CHUNK_GAPS, FEWEST_GAPS, Gaps, backlog_ns, chunk_sums, slope, usual_size, waits_ns
+from pcapmp.inference.gaps import (
+    CHUNK_GAPS,
+    FEWEST_GAPS,
+    SURE,
+    Gaps,
+    backlog_ns,
+    chunk_sums,
+    slope,
+    usual_size,
+    waits_ns,
+)
 from pcapmp.inference.packets import Packets
-from pcapmp.model.hops import Queue
+from pcapmp.model.hops import FULL_FRAME_BYTES, Queue
 from pcapmp.model.state import CELL_BYTES, CELL_PAYLOAD_BYTES
 from pcapmp.model.traffic import Floats
 from pcapmp.units import BPS_PER_BYTE_PER_NS
@@ -16,6 +26,8 @@ from pcapmp.units import BPS_PER_BYTE_PER_NS
 # and narrower than the 13 % that a 200-byte packet adds when it slips in between two large ones.
 CLUSTER_WIDTH = 0.06
 STEADY_SPREAD = 0.005  # sums of `CHUNK_GAPS` gaps vary by less than this on a wire or a shaper, and by more on Wi-Fi
+_OFFLOAD_ERROR = 0.045  # in the rate: an offloaded frame's size leaves out the headers of all its segments but one
+_USUAL_OVERHEADS_BYTES = (0, 24)  # as tc counts, and on an Ethernet wire
 _COSTED_SIZES = 5  # the commonest, whose gaps are read one size at a time
 
 
@@ -29,7 +41,8 @@ class Proposal(NamedTuple):
 def back_to_back(gaps: Gaps, resolution_ns: int) -> Proposal | None:
     """Propose the link of the shortest gaps that recur, since other traffic can only lengthen a gap."""
     size = usual_size(gaps.size)
-    large = _preferring_equal_sizes(gaps.where(2 * gaps.size >= size))
+    usual = gaps.size == size
+    large = _preferring_equal_sizes(gaps.where(usual if usual.sum() >= 2 * CHUNK_GAPS else 2 * gaps.size >= size))
     if (found := _fastest_cluster(large.departure_gap_ns / large.size, resolution_ns / size)) is None:
         return None
     pace, spread = found
@@ -60,26 +73,47 @@ def on_average(gaps: Gaps) -> Proposal | None:
     sizes = chunk_sums(gaps.size) / min(CHUNK_GAPS, len(gaps.size) // 4)
     pace, error = slope(sizes, times_ns)
     overhead_bytes, unsure_bytes = 0, np.inf
-    if pace > 10 * error:
+    if pace > max(10 * error, CLUSTER_WIDTH * times_ns.mean() / sizes.mean()):
         overhead_bytes = max(round(times_ns.mean() / pace - sizes.mean()), 0)
         unsure_bytes = 2 * error / pace * (sizes.mean() + overhead_bytes)
     rate_bps = (total_bytes + overhead_bytes * len(gaps.size)) * BPS_PER_BYTE_PER_NS / total_ns
     return Proposal(Queue(rate_bps, overhead_bytes=overhead_bytes), unsure_bytes)
 
 
+def behind_steady_traffic(queue: Queue, gaps: Gaps) -> Queue | None:
+    """Propose a faster link, if even the shortest gaps held hidden work and so were not back to back.
+
+    Steady cross traffic can fit a packet into every gap. Its load is then the slope of the departure gaps against the
+    arrival gaps, and the link's pace is what remains.
+    """
+    work_ns = queue.sending_ns(gaps.size)
+    load, error = slope(gaps.arrival_gap_ns, gaps.departure_gap_ns - work_ns)
+    own_ns, left_ns = chunk_sums(work_ns), chunk_sums(gaps.departure_gap_ns - load * gaps.arrival_gap_ns)
+    share = float(left_ns.sum() / own_ns.sum())
+    # Bursty hidden traffic also gives a steep slope, since only its bursts keep the queue busy across a long gap.
+    # Steady traffic differs in that the line then explains every chunk to within a packet.
+    tight = np.quantile(np.abs(left_ns - share * own_ns), 0.95) < min(
+        work_ns.max(), chunk_sums(gaps.departure_gap_ns - work_ns).std()
+    )
+    return slowed(queue, share) if tight and SURE * error < load < 1 and 0.1 < share < 1 - CLUSTER_WIDTH / 2 else None
+
+
 def slowed(queue: Queue, factor: float) -> Queue:
     """Return the link on which every packet takes `factor` times as long."""
-    return dataclasses.replace(queue, rate_bps=queue.rate_bps / factor)
+    return dataclasses.replace(
+        queue, rate_bps=queue.rate_bps / factor, peak_bps=queue.peak_bps and queue.peak_bps / factor
+    )
 
 
 def with_bucket(queue: Queue, packets: Packets, noise_ns: float) -> Queue:
     """Return a shaper if packets left before a plain link would have sent them. The most is its bucket."""
     work_ns, wait_ns = queue.sending_ns(packets.size), waits_ns(packets)
     # Over a long busy period a tiny error in the rate would add up to a bucket. A faster link is safe from that.
-    ready_ns = packets.arrival_ns
-    done_ns = ready_ns + backlog_ns(ready_ns, work_ns * (1 - STEADY_SPREAD / 2))
+    ready_ns, offloaded = packets.arrival_ns, packets.size.max() > 1.5 * FULL_FRAME_BYTES
+    error = _OFFLOAD_ERROR if offloaded else STEADY_SPREAD / 2
+    done_ns = ready_ns + backlog_ns(ready_ns, work_ns * (1 - error))
     bucket_ns = float((done_ns - packets.arrival_ns - wait_ns).max()) - noise_ns
-    if bucket_ns < 1.5 * work_ns.max():
+    if bucket_ns < 1.5 * queue.sending_ns(min(int(packets.size.max()), FULL_FRAME_BYTES)):
         return queue
     # The peak rate is at least the fastest at which half a bucketful left, counted from its first packet's arrival.
     count, total_ns = int(np.clip(bucket_ns / work_ns.mean() / 2, 1, len(work_ns) - 1)), np.cumsum(work_ns)
@@ -122,7 +156,7 @@ def _fastest_cluster(values: Floats, tick: float) -> tuple[float, float] | None:
 def _costed(sizes: Floats, times_ns: Floats) -> Proposal | None:
     """Return the rate and overhead that give each size its time, in ATM cells if only they do."""
     pace, packet_ns = np.polyfit(sizes, times_ns, 1)
-    if pace <= 0:
+    if pace * sizes.max() <= CLUSTER_WIDTH * times_ns.max():  # the time hardly depends on the size
         return None
     overhead_bytes = max(round(packet_ns / pace), 0)
     pace = times_ns[sizes.argmax()] / (sizes.max() + overhead_bytes)
@@ -134,4 +168,7 @@ def _costed(sizes: Floats, times_ns: Floats) -> Proposal | None:
     best = len(overheads) - 1 - int(errors_bytes[::-1].argmin())  # of overheads that fit alike, the highest
     if error_bytes > CELL_BYTES / 8 and 4 * errors_bytes[best] < error_bytes:
         return Proposal(Queue(BPS_PER_BYTE_PER_NS / paces[best], overhead_bytes=best, cells=True), 0.0)
+    # Any two sizes lie on a line, also those that travel in cells. Cells hardly ever give a well-known overhead.
+    if len(sizes) == 2 and np.abs(packet_ns / pace - np.array(_USUAL_OVERHEADS_BYTES)).min() > 2:
+        error_bytes = CELL_PAYLOAD_BYTES
     return Proposal(Queue(BPS_PER_BYTE_PER_NS / pace, overhead_bytes=overhead_bytes), error_bytes)

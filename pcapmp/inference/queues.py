@@ -134,7 +134,7 @@ class OnOneLink:
             link=link,
             cost=self._cost,
             dropper=dropper,
-            transits_ns=link.transits_ns[1] + late_ns + self._blocking_ns(lane),
+            transits_ns=np.maximum(link.transits_ns[1] + late_ns, 0) + self._blocking_ns(lane),
             stray_share=stray_share,
             trusted_share=(1 - float(np.clip(blur, LEAST_MARGIN, 0.5))) * survey.trusted_share,
             mean_work_ns=float(link.queue.sending_ns(own.size).mean()) if len(own.size) else link.usual_work_ns,
@@ -160,13 +160,17 @@ class OnOneLink:
     def _longest_route_ns(self) -> float:
         """Return by how much the flows on the slowest route are later than others. A new flow may be hashed to it."""
         sample, link = self._sample, self._link
-        if self._server.scheduler != "fifo" or not link.explains or link.noise_ns < 2 * link.usual_work_ns:
+        if self._fair:  # each flow's first packets find its own queue empty
+            late_ns, most_ns = waits_ns(sample), np.inf
+        elif self._server.scheduler == "fifo" and link.explains and link.noise_ns >= 2 * link.usual_work_ns:
+            due_ns = sample.arrival_ns + backlog_ns(sample.arrival_ns, link.queue.sending_ns(sample.size))
+            late_ns, most_ns = link.done_ns(sample) - due_ns, link.noise_ns
+        else:
             return 0.0
-        due_ns = sample.arrival_ns + backlog_ns(sample.arrival_ns, link.queue.sending_ns(sample.size))
         flow = np.unique(sample.flow, return_inverse=True)[1]
         least_ns = np.full(flow.max() + 1, np.inf)
-        np.minimum.at(least_ns, flow, link.done_ns(sample) - due_ns)
-        return min(float(least_ns.max(where=np.bincount(flow) >= _ROUTE_PACKETS, initial=0)), link.noise_ns)
+        np.minimum.at(least_ns, flow, late_ns)
+        return min(float(least_ns.max(where=np.bincount(flow) >= _ROUTE_PACKETS, initial=0)), most_ns)
 
     def _blocking_ns(self, lane: Lane) -> float:
         """Return how long a packet waits for those that it should overtake, but that the interface already holds."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.inference.days import PARTS, READINGS, Days, scattered
+from pcapmp.inference.days import CONFIDENCE, PARTS, READINGS, Days, scattered
 from pcapmp.model.traffic import Floats, Integers
 from pcapmp.runtime.compiled import kernel, subroutine
 from pcapmp.runtime.intrinsics import local_zeros
@@ -58,8 +58,12 @@ class Scan:
         """Run the next steps."""
         _scan(*steps, self._loads, self._times_ns, self._state, (self._readings_ns, self._peaks_ns, self._work_ns))
 
-    def finish(self, shares: Floats, slower: bool = True) -> Backlogs:
-        """Return the backlogs that each share of another day's time exceeds. That day may leave less, if `slower`."""
+    def finish(self, shares: Floats, unsure_load: float | None = 0.0) -> Backlogs:
+        """Return the backlogs that each share of another day's time exceeds.
+
+        That day may leave less of the link, the more so if the load has the standard error `unsure_load`. With None,
+        the loads stay as they were scanned.
+        """
         self.feed(Steps(np.array([self._duration_ns]), np.zeros(1)))
         days = Days(self._work_ns * (PARTS / self._duration_ns))
         free = 1 - days.load
@@ -67,7 +71,8 @@ class Scan:
         fine = np.unique(np.minimum(refined(self._loads), max(free, 0)))
         backlogs_ns = np.array([np.interp(fine, self._loads, each) for each in backlogs_ns])
         # Another day may leave less of the link. A flow is then as hard to carry as a faster one was today.
-        return Backlogs(free, fine * np.exp(-slower * days.load_margin / max(free, 1e-9)), backlogs_ns)
+        margin = 0 if unsure_load is None else days.load_margin + CONFIDENCE * unsure_load
+        return Backlogs(free, fine * np.exp(-margin / max(free, 1e-9)), backlogs_ns)
 
 
 def fair_service_ns(clock_ns: Floats, work_ns: Floats, flow: Integers) -> Floats:
@@ -128,7 +133,7 @@ def _advance(
     state: Floats,
     peaks_ns: Floats,
 ) -> float:
-    """Run the steps between two readings, and return their work. Apart, this loop is vectorised: four times as fast."""
+    """Run the steps between two readings, and return their work. As a function of its own it is twice as fast."""
     time_ns, work_ns, found_ns, flowing_ns = steps
     growth, backlog = local_zeros(RATES, np.float64), local_zeros(RATES, np.float64)
     peak, before_ns, brought_ns = local_zeros(RATES, np.float64), state[RATES], 0.0

@@ -99,7 +99,10 @@ def cost_of(link: Link, stated: Stated) -> Cost:
     queue, unsure_bytes = link.queue, link.unsure_bytes
     if stated.overhead_bytes is not None and unsure_bytes > CELL_BYTES:
         queue, unsure_bytes = dataclasses.replace(queue, overhead_bytes=stated.overhead_bytes), 0.0
-    airtime_bytes = link.varies * _UNSEEN_AIRTIME_NS * queue.rate_bps / BPS_PER_BYTE_PER_NS
+    airtime = link.varies * min(
+        _UNSEEN_AIRTIME_NS / link.usual_work_ns, 0.9
+    )  # as a share of the measured packets' time
+    airtime_bytes = link.packet_bytes * airtime / (1 - airtime)
     most_bytes = max(UNSEEN_OVERHEAD_BYTES, airtime_bytes, queue.overhead_bytes)
     overhead_bytes = min(queue.overhead_bytes + unsure_bytes, most_bytes)
     size = max(link.packet_bytes, FULL_FRAME_BYTES) if link.stated else link.packet_bytes

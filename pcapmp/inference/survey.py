@@ -43,7 +43,7 @@ class Survey:
         self.scheduler = server.scheduler
         self._check, self._times_ns = Check(link), reading_times_ns(direction.duration_ns)
         self._late_ns: list[Floats] = []
-        self._latest_ns = 0.0
+        self._latest_ns = self._unsure_ns = 0.0
         self._scans: dict[int, Scan] = {}
         # The share of each moment that was taken by what goes first, in a row for each part
         self._first_loads = np.zeros((PARTS, int(np.clip(direction.duration_ns / PARTS / MOMENT_NS, 1, READINGS))))
@@ -73,7 +73,7 @@ class Survey:
     def backlogs(self, number: int, shares: Floats) -> Backlogs:
         """Return what the scan beside one of the rivals found."""
         if number in self._scans:
-            return self._scans[number].finish(shares)
+            return self._scans[number].finish(shares, self._unsure_ns / self._direction.duration_ns)
         return Backlogs(1.0, refined(SHARES), np.zeros((len(shares), len(refined(SHARES)))))
 
     def lateness_ns(self, shares: Floats) -> Floats:
@@ -133,6 +133,7 @@ class Survey:
         flowed_ns = np.interp(duration_ns, others.times_ns, others.totals_ns) if len(others.times_ns) else 0.0
         load = float(others.found_ns.sum() + flowed_ns) / duration_ns
         self.hidden_load += lost_load if self._server.scheduler == "fair" else load
+        self._unsure_ns = float(np.hypot(self._unsure_ns, others.unsure_ns))
         self.window_ns = max(self.window_ns, others.window_ns)
         if others.goes_first:
             edges_ns = np.linspace(0, duration_ns, self._first_loads.size + 1)

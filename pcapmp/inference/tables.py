@@ -156,5 +156,5 @@ def _backlogs_without_a_link(found: DirectionModel) -> tuple[Floats, Floats]:
     )
     for _, _, piece in packets.pieces():
         scan.feed(Steps(piece.arrival_ns, piece.size * np.float64(ns_per_byte)))
-    backlogs = scan.finish(EPSILONS, slower=False)
+    backlogs = scan.finish(EPSILONS, None)
     return (1 - backlogs.loads) * BPS_PER_BYTE_PER_NS / ns_per_byte, backlogs.backlogs_ns / ns_per_byte

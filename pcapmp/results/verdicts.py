@@ -4,7 +4,7 @@ MEANINGS = {
     "linear": "One curve explains every departure, so the guarantee is close to what the path really gives.",
     "nonlinear": "The service varied, as it does in a queue that other traffic shares. The estimate is optimistic: "
     "plan with 'pcapmp admit'.",
-    "unsaturated": "The traffic never built a queue. The path can do at least this, perhaps far more: "
-    "find its limit with 'pcapmp probe'.",
+    "unsaturated": "This row's packets were too light to show a limit, so it is guaranteed only the rate that it "
+    "carried. The path may do far more: 'pcapmp probe' finds out.",
     "insufficient": "Too few packets to say anything. Capture for longer, or use coarser aggregates.",
 }
