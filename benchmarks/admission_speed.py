@@ -1,4 +1,4 @@
-"""How long a decision takes on a loaded result. Exits 1 if one without windows takes a millisecond or more."""
+"""How long a decision takes on a loaded result. Exits 1 if one takes a millisecond or more."""
 
 import itertools
 import statistics
@@ -21,8 +21,16 @@ CASES: list[tuple[str, str, dict[str, Any], dict[str, Any]]] = [
     ("alone", "shaper", {}, {"alone": True}),
     ("against a buffer, with a peak rate", "tcp", {}, {"peak_bps": "50Mbps", "alone": True}),
     ("with --epsilon 0", "shaper", {}, {"epsilon": 0}),
+    ("with --protect", "shaper", {}, {"protect": "all:1s"}),
+    ("refused, with the next step", "tcp", {}, {"count": 50}),
+    ("refused for the losses beside TCP", "tcp", {}, {"peak_bps": "2Mbps"}),
+    ("by the guarantee", "tcp", {}, {"direction": "reverse", "peak_bps": "50Mbps"}),
     ("with 20 windows", "shaper", {"window_ns": "1s"}, {}),
 ]
+
+
+def analysed(sample: str, **options: Any) -> pcapmp.Result:
+    return pcapmp.analyze(*(SAMPLES / sample / f"{point}.pcap.gz" for point in ("ingress", "egress")), **options)
 
 
 def median_ms(work: Callable[[], object], runs: int) -> float:
@@ -35,13 +43,13 @@ def median_ms(work: Callable[[], object], runs: int) -> float:
 
 
 def decision_ms(result: pcapmp.Result, arguments: dict[str, Any]) -> float:
-    """Every request differs, so that none can be answered from memory."""
+    """Return the time of one decision. Every request differs, so that none can be answered from memory."""
     rates = (f"{kbps}kbps" for kbps in itertools.count(1000))
     return median_ms(lambda: result.admit(rate_bps=next(rates), burst_bytes="15kB", delay_ns="1s", **arguments), 1000)
 
 
 def reservation_ms(result: pcapmp.Result, held: int) -> float:
-    """To reserve one more flow and release it again, beside that many of all kinds."""
+    """Return the time to reserve one more flow and release it again, beside that many of all kinds."""
     controller = pcapmp.Controller(result)
     for number in range(held):
         flow = {"rate_bps": 1000 + number, "burst_bytes": 2000 + number, "delay_ns": f"{10 + number}s"}
@@ -58,15 +66,13 @@ def main() -> int:
     slow = False
     with tempfile.TemporaryDirectory() as folder:
         for name, sample, options, arguments in CASES:
-            pair = (SAMPLES / sample / f"{point}.pcap.gz" for point in ("ingress", "egress"))
-            pcapmp.analyze(*pair, **options).save(folder)
+            analysed(sample, **options).save(folder)
             took_ms = decision_ms(pcapmp.load(folder), arguments)
-            slow |= took_ms >= LIMIT_MS and not options
+            slow |= took_ms >= LIMIT_MS
             print(f"{name:<40}{took_ms:8.2f} ms")
         for held in 10, 1000:
-            took_ms = reservation_ms(
-                pcapmp.analyze(*(SAMPLES / "shaper" / f"{point}.pcap.gz" for point in ("ingress", "egress"))), held
-            )
+            took_ms = reservation_ms(analysed("shaper"), held)
+            slow |= took_ms >= LIMIT_MS
             print(f"{f'a controller that holds {held:,} flows':<40}{took_ms:8.2f} ms")
         command = [sys.executable, "-m", "pcapmp", "admit", folder, "--rate=1Mbps", "--burst=15kB", "--delay=1s"]
         run = partial(subprocess.run, command, capture_output=True)

@@ -7,8 +7,8 @@ from typing import Any
 from pcapmp.decisions.admission.decision import AdmissionOptions, Outcome
 from pcapmp.decisions.admission.request import Request
 from pcapmp.decisions.service import Service
-from pcapmp.results.path import UNTRUSTED, queue_rows
-from pcapmp.results.tables import ResultTables
+from pcapmp.results.path import UNTRUSTED
+from pcapmp.results.tables import ResultTables, Row
 
 # The options of an analysis as its result records them: the flag, the unit of the value, and the default
 _ANALYSIS: dict[str, tuple[str, str, Any]] = {
@@ -37,9 +37,17 @@ _PROBE = "pcapmp probe --help"
 
 
 def next_step(
-    tables: ResultTables, service: Service, options: AdmissionOptions, request: Request, outcome: Outcome
+    tables: ResultTables,
+    service: Service,
+    options: AdmissionOptions,
+    request: Request,
+    outcome: Outcome,
+    queue: Row | None,
 ) -> str:
-    """Return a command whose answer differs from this outcome, or that shows what stands in the way."""
+    """Return a command whose answer differs from this outcome, or that shows what stands in the way.
+
+    `queue` is the flow's row of `queues` if the model decided.
+    """
     code, inputs = outcome.code, tables.provenance.inputs
     if code in UNTRUSTED:
         return _command("info", inputs[0]) if inputs else _command("show", _name(tables))
@@ -53,7 +61,7 @@ def next_step(
         return _admit(tables, service, options, request, changes)
     if code == "loss":
         return _command("show", _name(tables))
-    if outcome.basis == "model" and (prediction := _on_a_faster_link(tables, service)):
+    if queue is not None and (prediction := _on_a_faster_link(tables, queue)):
         return prediction
     if code in ("rate", "buffer", "policer") and not options.alone:
         return _admit(tables, service, options, request, {"alone": True})
@@ -80,12 +88,9 @@ def _milder(request: Request, outcome: Outcome) -> dict[str, Any]:
     return {}
 
 
-def _on_a_faster_link(tables: ResultTables, service: Service) -> str | None:
-    """Return the prediction for a link of twice the rate, or None if the result allows none."""
-    if service.rows[0]["direction"] != "forward" or "demand" not in tables.details:
-        return None
-    queue = queue_rows(tables, "forward")[0]
-    if queue["scheduler"] == "classes":  # each class has a rate of its own
+def _on_a_faster_link(tables: ResultTables, queue: Row) -> str | None:
+    """Return the prediction for a link of twice the rate, or None if the result allows none or has no one link."""
+    if queue["direction"] != "forward" or "demand" not in tables.details or queue["scheduler"] == "classes":
         return None
     rate = f"{rounded_down(2 * queue['link_rate_bps'])}bps"
     return _command("predict", _name(tables), "--link-rate", rate, "-o", "faster")

@@ -130,10 +130,12 @@ class ByModel:
 
     def _epsilon_needed(self, flows: Flows, held: Held | None, target_ns: float) -> float | None:
         """Return the smallest larger epsilon at which the load fits beside TCP, or None."""
-        for epsilon, rooms in self._lossier.items():
-            if all(fit(room, flows, held, target_ns).code == "fits" for room in rooms):
-                return epsilon
-        return None
+        needed = None
+        for epsilon, rooms in reversed(self._lossier.items()):  # a load that fails at one fails at all smaller ones
+            if any(fit(room, flows, held, target_ns).code != "fits" for room in rooms):
+                break
+            needed = epsilon
+        return needed
 
     def _with_the_window(self, held: Held | None) -> Held | None:
         """Return the held flows together with the traffic of the window that --window-start names."""

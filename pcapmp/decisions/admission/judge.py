@@ -57,7 +57,8 @@ class Judge:
 
     def next_step(self, request: Request, outcome: Outcome) -> str:
         """Return the command to run after a refusal."""
-        return advice.next_step(self._tables, self.service, self._options, request, outcome)
+        queue = self.rooms[0].queue if self.rooms else None
+        return advice.next_step(self._tables, self.service, self._options, request, outcome, queue)
 
     def _outcome(self, request: Request, held: Held | None) -> tuple[Outcome, vetoes.Veto | None]:
         """Return what the rows or the guarantee say, and the veto against it if there is one."""

@@ -113,7 +113,7 @@ def test_a_full_link_is_tried_at_twice_the_rate(ask):
     ("make", "command"),
     [
         (lambda: made_result(inputs=pair("tcp"), warnings=[Notice("unmatched", "found")]), "info"),
-        (lambda: simulated(Poisson(8e6), [Link(10e6), Loss(0.105)]), "show"),
+        (lambda: made_result(warnings=[Notice("timestamps_unusable", "found")]), "show"),
         (lambda: made_result(thin_row()), "probe"),
     ],
 )

@@ -1,0 +1,147 @@
+"""Paths that are no one steady queue: no figure is false, and the largest admitted flow keeps its target on them."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import pcapmp
+from pcapmp.simulation import Delay, Greedy, Link, Observer, OnOff, Parallel, Poisson, Queue, Steady, Tcp, simulate
+from tests.support.captures import ethernet, pcap, udp
+from tests.support.paths import MS, S, forward_path
+
+BURSTY = OnOff(30e6, on_to_off=0.05, off_to_on=0.005)
+
+
+def measured(source, path, **settings):
+    return pcapmp.analyze_table(simulate(source, path, **settings).table)
+
+
+def codes(said):
+    return [warning.code for warning in said.warnings]
+
+
+def ask(result, target_ms, burst_bytes=2500, packet_bytes=1250, rate_bps=1, **more):
+    flow = {"rate_bps": rate_bps, "burst_bytes": burst_bytes, "packet_bytes": packet_bytes, "delay_ns": target_ms * MS}
+    return result.admit(alone=True, **flow | more)
+
+
+def kept_rate_bps(result, path, target_ms, burst_bytes=2500, packet_bytes=1250):
+    """Return the largest admitted rate, after sending such a flow over the path in place of the measured traffic."""
+    rate_bps = ask(result, target_ms, burst_bytes, packet_bytes).max_rate_bps
+    assert rate_bps > 0
+    table = simulate(Greedy(rate_bps, burst_bytes, size_bytes=packet_bytes), path, seed=1).table
+    assert np.mean(~(table["departure_ns"].to_numpy() - table["arrival_ns"].to_numpy() <= target_ms * MS)) <= 0.001
+    return rate_bps
+
+
+def captured(folder, source, path, **settings):
+    """Unlike a table, captures tell the flows of an aggregate apart."""
+    return pcapmp.analyze(*simulate(source, path, **settings).write(folder / "run"))
+
+
+def test_one_flow_gets_one_of_four_parallel_links(tmp_path):
+    path = Parallel(*[Link(10e6)] * 4)
+    result = captured(tmp_path, [OnOff(20e6, on_to_off=0.05, off_to_on=0.01)] * 8, path, duration_ns="4s")
+    assert (forward_path(result)["link_rate_bps"] or 0) <= 10.1e6
+    assert ask(result, 1000, rate_bps=12e6).decision != "admit"
+    assert 1e6 < kept_rate_bps(result, path, 1000) <= 10e6
+
+
+def test_a_flow_may_take_the_longer_of_two_routes(tmp_path):
+    result = captured(tmp_path, [BURSTY] * 2, [Link(20e6), Parallel(Delay("2ms"), Delay("30ms"))])
+    assert "reordered" in codes(result)
+    assert not ask(result, 25)
+    assert kept_rate_bps(result, [Link(20e6), Delay("30ms")], 200) > 5e6
+
+
+def test_jitter_behind_the_queue_is_added_to_the_bound():
+    path = [Link(10e6), Delay("5ms", jitter_ns="4ms")]
+    result = measured(BURSTY, path)
+    assert forward_path(result)["link_rate_bps"] == pytest.approx(10e6, rel=0.03)
+    assert not ask(result, 9)
+    assert kept_rate_bps(result, path, 25) > 7e6
+
+
+def test_after_a_change_of_route_the_longer_delay_counts():
+    table = simulate([BURSTY, Poisson(5e5)], Link(10e6)).table
+    departure_ns = table["departure_ns"].to_numpy()
+    later_ns = pa.array(departure_ns + 25 * MS * (departure_ns > 6 * S))
+    result = pcapmp.analyze_table(table.drop_columns("departure_ns").append_column("departure_ns", later_ns))
+    assert (codes(result), forward_path(result)["link_rate_bps"]) == (["path_changed"], pytest.approx(10e6, rel=0.01))
+    assert not ask(result, 25)
+    assert kept_rate_bps(result, [Link(10e6), Delay("25ms")], 60) > 7e6
+
+
+def test_a_link_that_is_slower_for_a_while_is_held_to_the_slower_rate():
+    path = Queue(50e6, changes=[("10s", 10e6), ("15s", 50e6)])
+    result = measured(OnOff(100e6, on_to_off=0.03, off_to_on=0.002), path, duration_ns="20s")
+    assert "path_changed" in codes(result)
+    assert not ask(result, 70, 100_000)  # which takes 80 ms at the slower rate
+    assert 2e6 < kept_rate_bps(result, Link(10e6), 100) <= 10e6
+
+
+def test_timestamps_that_come_in_batches_are_no_faster_link():
+    source = OnOff(2e9, on_to_off=0.3, off_to_on=0.02)
+    result = measured(source, [Link(1e9), Observer(batch_ns="100us")], duration_ns="1s")
+    path = forward_path(result)
+    assert (path["link_rate_bps"], path["hidden_rate_bps"]) == pytest.approx((1e9, 0), abs=3e7)
+    assert "batched" in codes(result)
+    assert 0.9e9 < ask(result, 5).max_rate_bps <= 1e9
+
+
+@pytest.mark.parametrize("link", [Queue(8e6, overhead_bytes=18, cells=True), Queue(8e6, overhead_bytes=60)])
+@pytest.mark.parametrize("packet_bytes", [79, 214])
+def test_a_test_of_large_packets_leaves_room_for_what_small_ones_cost(link, packet_bytes):
+    result = measured(BURSTY, link)
+    assert "packet_cost" in codes(ask(result, 50, packet_bytes, packet_bytes))
+    assert kept_rate_bps(result, link, 50, packet_bytes, packet_bytes) > 2.5e6
+
+
+def test_cells_show_where_several_sizes_queued():
+    link = Queue(8e6, overhead_bytes=18, cells=True)
+    sources = [OnOff(6e6, on_to_off=0.05, size_bytes=size) for size in (100, 600, 1250)]
+    result = measured(sources, link)
+    assert "cells" in forward_path(result)["hops"]
+    for packet_bytes in 79, 1250:  # the last cell of the smaller holds a single byte
+        true_bps = packet_bytes * 8e9 / link.sending_ns(packet_bytes)
+        assert 0.9 * true_bps < kept_rate_bps(result, link, 50, packet_bytes, packet_bytes) <= true_bps
+
+
+@pytest.mark.parametrize("sizes", [(1250,), (1250, 200)])
+def test_a_burst_of_small_packets_fits_a_buffer_that_counts_packets(sizes):
+    link = Queue(10e6, buffer_packets=40)
+    result = measured([OnOff(24_000 * size, on_to_off=0.05, off_to_on=0.003, size_bytes=size) for size in sizes], link)
+    assert ask(result, 500, 45 * 200, 200).code == "buffer"
+    kept_rate_bps(result, link, 500, 30 * 200, 200)
+
+
+def test_red_gives_a_burst_no_grace():
+    link = Queue(20e6, buffer_bytes=400_000, dropper="red")
+    result = measured([Tcp(), Tcp(start_ns=S)], [link, Delay("5ms")], duration_ns="15s")
+    assert forward_path(result)["drop_policy"] == "aqm"
+    assert ask(result, 2000, 400_000).code == "buffer"
+    kept_rate_bps(result, link, 2000, 25_000)
+
+
+@pytest.mark.parametrize("marking", [True, False])
+def test_marks_show_a_queue_that_would_drop_other_packets(marking, tmp_path):
+    table, random = simulate(BURSTY, Link(10e6)).table, np.random.default_rng(0)
+    arrival_ns, departure_ns = (table[name].to_numpy() for name in ("arrival_ns", "departure_ns"))
+    congested = marking & (departure_ns - arrival_ns > 15 * MS) & (random.random(len(table)) < 0.1)
+
+    def capture(name, times_ns, ecn):
+        packets = (udp(number.to_bytes(4) + bytes(1204), ip_id=number) for number in range(len(table)))
+        frames = (ethernet(each[:1] + bytes([bits]) + each[2:]) for each, bits in zip(packets, ecn, strict=True))
+        (tmp_path / name).write_bytes(pcap(zip((times_ns + 10**18).tolist(), frames, strict=True), snap=80))
+        return tmp_path / name
+
+    result = pcapmp.analyze(capture("in", arrival_ns, [2] * len(table)), capture("out", departure_ns, 2 + congested))
+    wanted = ("aqm", "buffer") if marking else (None, "fits")
+    assert (forward_path(result)["drop_policy"], ask(result, 1000, 300_000).code) == wanted
+    assert ask(result, 20, rate_bps=5e6)
+
+
+def test_light_probes_over_jitter_show_no_limit():
+    result = measured(Steady(8e4, size_bytes=100), Delay("20ms", jitter_ns="25ms"), duration_ns="60s")
+    assert (forward_path(result)["link_rate_bps"], result.aggregates["verdict"][0].as_py()) == (None, "unsaturated")
+    assert result.admit(preset="g711", count=20, delay_ns="150ms").decision == "unknown"
