@@ -55,7 +55,7 @@ def match_table(table: Any, options: MatchOptions, workspace: Workspace) -> Matc
     reverse, dscp, proto = _reverse(table), _header_field(table, "dscp"), _header_field(table, "proto")
     codes = ((aggregates.of_flow * 2 + reverse) * _FIELD_VALUES + dscp) * _FIELD_VALUES + proto
     for name in [each for each in _FLOW if each != "proto" and each in table.column_names]:
-        values = pc.dictionary_encode(plain(table[name]), null_encoding="encode").combine_chunks()
+        values = pc.dictionary_encode(plain(table[name]), null_encoding="encode")
         codes = np.unique(codes, return_inverse=True)[1] * len(values.dictionary) + values.indices.to_numpy()
     _, example, flow = np.unique(codes, return_index=True, return_inverse=True)
     aggregates = dataclasses.replace(aggregates, of_flow=aggregates.of_flow[example])

@@ -20,7 +20,7 @@ CONFIDENCE = 1.6
 # A link that varies is judged by its slowest moment in each part. A moment holds many packets, and is shorter than a
 # fade. If those differ by more than this (the deviation of their logarithms) the link wanders, and only this share
 # of its room is offered. Both are set by recorded cellular links, on which about one admission in ten still misses.
-MOMENT_NS, _WANDERING, _TRUSTED_SHARE = 250e6, 0.2, 0.25
+MOMENT_NS, _WANDERING, _TRUSTED_SHARE = 250e6, 0.2, 0.22
 _DAYS = 48
 _LONGEST_RUN = 8  # parts; with fewer than four runs in a day, its spread could not be told
 # A part's distribution is kept as its readings at these ranks from the top. Each stands for those down to the next.
