@@ -50,7 +50,7 @@ def against_the_data(module, text):
 def test_every_part_has_its_place(package):
     folder = ROOT.joinpath(*package.split("."))
     parts = {path.relative_to(folder).parts[0].removesuffix(".py") for path in folder.rglob("*.py")}
-    assert parts - {"__init__"} <= set(ORDER[package].split())
+    assert parts - {"__init__"} == set(ORDER[package].split())
 
 
 def test_no_import_runs_against_the_data():

@@ -17,6 +17,9 @@ _MOST_CORNERS = 512  # of the mean estimate. Hundreds of chirps would give it mo
 _CUT_SHORT = 0.9
 
 
+_LEAST_GAIN = 1.02  # a rate that is confirmed takes on the passive latency, which a smaller gain is not worth
+
+
 @dataclass(frozen=True)
 class Combination:
     """The probes of one aggregate and window."""
@@ -32,7 +35,7 @@ class Combination:
         return self.limits_bps[(len(self.limits_bps) - 1) // 2] if self.limits_bps else None
 
     def confirmed_by(self, passive_rate_bps: float) -> "Combination":
-        """Raises the sustained rate as far as both the probes' likely rate and the passive guarantee allow.
+        """Return it with the sustained rate raised as far as the probes' likely rate and the passive one allow.
 
         By themselves, trains prove only the rate of the fastest that was carried. That is up to a step below the
         truth, and far below it if a burst of cross traffic spoilt a slow train. The passive estimator reads the gaps
@@ -40,7 +43,7 @@ class Combination:
         """
         likely_bps = min(max(each.likely_rate_bps, each.sustained_rate_bps) for each in self.findings)
         rate_bps = min(likely_bps, passive_rate_bps)
-        if not self.limits_bps or rate_bps <= self.sustained_rate_bps:
+        if not self.limits_bps or rate_bps <= _LEAST_GAIN * self.sustained_rate_bps:
             return self
         return replace(self, sustained_rate_bps=rate_bps, peak_rate_bps=rate_bps)
 
