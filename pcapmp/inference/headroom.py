@@ -111,7 +111,9 @@ def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Tr
     most_ns = np.where(lost <= np.maximum(EPSILONS, EPSILONS[1] * (transfers is None))[:, None], most_ns, 0)
 
     bytes_per_ns = setting.cost.bytes_per_ns
-    rates_bps = scan.loads * setting.trusted_share * bytes_per_ns * BPS_PER_BYTE_PER_NS
+    # A steady link that gained time was faster than its model for a while, which is no promise.
+    loads = scan.loads if link.varies else np.minimum(scan.loads, 1)
+    rates_bps = loads * setting.trusted_share * bytes_per_ns * BPS_PER_BYTE_PER_NS
     lines = [
         each
         for line in _drains(scan.loads, backlogs_ns, above.loads, above.backlogs_ns[:count], link)

@@ -49,6 +49,7 @@ _BLOCK_PACKETS = 1024  # errors count against the middle one of each such block,
 # that cancel, and give near 0. Time that is really lost, to other traffic or to a radio, gives 1 or more.
 _CANCELLING = 0.15
 _LONGEST_BATCH_NS = 20e6  # of timestamps. The coarsest clocks tick every 16 ms
+_DEEP_BUCKET_NS = 250e6  # of work. A bucket this deep can mimic any faster spell, so it must give the delays back
 _MOST_PACKETS = 0.9  # the rest may be behind a stall
 # Timestamps in batches, of two packets or more, seem to leave at least half of the link to others. Less than this is
 # taken for other traffic even if a slower link explains the delays, since bursts would make that link look too fast.
@@ -120,7 +121,9 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
 
     def tried(proposal: Proposal, noise_ns: float) -> _Trial:
         shaped = proposal._replace(queue=with_bucket(proposal.queue, packets, noise_ns))
-        return _try(shaped, packets, held_out, resolution_ns)
+        trial = _try(shaped, packets, held_out, resolution_ns)
+        believed = trial.link.bucket_ns < _DEEP_BUCKET_NS or trial.close >= _MOST_PACKETS
+        return trial if believed else _try(proposal, packets, held_out, resolution_ns)
 
     fastest = [each for each in (back_to_back(deep, resolution_ns), back_to_back(shown, resolution_ns)) if each]
     if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
@@ -245,9 +248,10 @@ def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
     # build a queue of more than three packets.
     own_ns = backlog_ns(packets.arrival_ns, link.queue.sending_ns(packets.size) * (1 - STEADY_SPREAD)).max()
     wait_ns = waits_ns(packets)
-    # Random probes would queue at the rate that jitter leaves them, too, but for far longer than any of them waited.
+    # Random probes would queue at the rate that jitter leaves them, too. But they never waited for more than a few
+    # packets' time, or they would have for far longer than any of them did.
     spent_ns = np.sort(np.diff(packets.departure_ns))[:-FEWEST_GAPS].sum()  # less the time between the stretches
     light = link.queue.sending_ns(packets.size).sum() < 0.8 * spent_ns
-    if link.varies and light and own_ns > 2 * wait_ns.max():
+    if link.varies and light and wait_ns.max() < max(own_ns / 2, _SOME_PACKETS / 2 * link.usual_work_ns):
         return False
     return bool(4 * own_ns >= np.quantile(wait_ns, 0.9) and own_ns > 3 * work_ns.max())
