@@ -1,4 +1,4 @@
-"""The guaranteed rate of scans and chirps against the true one, on simulated paths. Prints docs/probing.md's table."""
+"""The guaranteed rate of scans and chirps against the true one, on simulated paths: the README's table here."""
 
 import argparse
 from collections.abc import Callable

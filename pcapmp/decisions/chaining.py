@@ -145,6 +145,8 @@ def _figures(hops: list[_Hop], segments: dict[str, pa.Table], modelled: _Hop | N
     tight = modelled or min(hops, key=lambda hop: (hop.slowest.guarantee.rate_bps[-1], hop.verdict == "unsaturated"))
     windows = [window for hop in hops for window in hop.service.windows]
     varies = tight.verdict == "linear" and any(window.row["verdict"] == "nonlinear" for window in windows)
+    # An idle hop is guaranteed only what it carried. If that is the least, the guarantee says nothing of the limit.
+    idle = all(hop.verdict == "unsaturated" for hop in hops if hop.slowest.guarantee.rate_bps[-1] <= rate_bps)
     transit_ns = sum(hop.slowest.transit_ns for hop in hops)
     in_transit_bytes = int(rate_bps * transit_ns / BPS_PER_BYTE_PER_NS)
     # A whole burst may gather in the queue of any one hop. So the chain's limit is the smallest of the hops' limits,
@@ -152,7 +154,7 @@ def _figures(hops: list[_Hop], segments: dict[str, pa.Table], modelled: _Hop | N
     queue_limit_bytes = min(window.queue_limit_bytes for window in windows)
     policers_bytes = [window.row["policer_bytes"] for window in windows if window.row["policer_bytes"] is not None]
     return {
-        "verdict": "nonlinear" if varies else tight.verdict,
+        "verdict": "unsaturated" if idle else "nonlinear" if varies else tight.verdict,
         "rate_bps": rate_bps,
         "latency_ns": int(_latency_ns(guarantee)),
         "evidence_ns": tight.slowest.row["evidence_ns"],

@@ -74,4 +74,4 @@ def _truth_sentence(simulation: "Simulation") -> str:
     service = f"{format_rate(curve.rate_bps[-1])} after {format_duration(latency_ns)}"
     if simulation.is_bound:
         return f"The path guarantees {service} (truth.json)."
-    return f"The path gives about {service}, though single packets may be later (truth.json)."
+    return f"The path gives about {service}, though single packets may be later or dropped (truth.json)."

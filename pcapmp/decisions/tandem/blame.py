@@ -46,7 +46,8 @@ def _limit(name: str | None, hops: list[Row]) -> str:
     if hop.get("link_rate_bps") is None:
         return f"the tight hop is {name}" + ", a policer" * (hop.get("drop_policy") == "policer")
     return (
-        f"the tight hop is {name}, with {format_rate(hop['free_rate_bps'])} free of {format_rate(hop['link_rate_bps'])}"
+        f"the tight hop is {name}, with {format_rate(hop['free_rate_bps'])} of {format_rate(hop['link_rate_bps'])} "
+        "free on average"
     )
 
 
