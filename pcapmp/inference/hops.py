@@ -16,6 +16,7 @@ from pcapmp.inference.survey import Survey
 from pcapmp.model.hops import Delay, Element, Loss, Parallel
 from pcapmp.model.notation import format_path
 from pcapmp.model.sources import Poisson
+from pcapmp.model.traffic import LONGEST_NS
 
 
 def hops_of(found: DirectionModel) -> str | None:
@@ -43,7 +44,7 @@ def _route(queues: list[QueueModel], survey: Survey, duration_ns: int, **fields:
     link = settings[0].link
     fields |= _dropper(next((each for each in settings if each.dropper.most_ns < np.inf), settings[0]))
     rate_bps, hidden_load = _rounded(link.queue.rate_bps, 5), queues[0].hidden_load
-    if (link.varies or changed_parts(survey).any()) and not link.bucket_ns:
+    if (link.varies or changed_parts(survey).any()) and not link.bucket_ns and duration_ns < LONGEST_NS:
         rates_bps = np.maximum(1 - survey.first_loads, NEGLIGIBLE_LOAD) * rate_bps
         changes = {
             int(_rounded(part * duration_ns / PARTS, 4)): _rounded(each, 3) for part, each in enumerate(rates_bps)

@@ -200,9 +200,10 @@ def _means_nearby(places: Integers, values: Floats, weights: Floats, count: int)
 def _pushed_aside(sure: Gaps, lost_ns: Floats, more_ns: Floats, extra_ns: Floats) -> float:
     """Return the load that a steady flow would meet if bursts pushed hidden traffic aside, as over two hops."""
     growth, error = slope(np.r_[sure.arrival_gap_ns, more_ns], np.r_[lost_ns, extra_ns])
-    if error == np.inf:  # the bursts were all alike, so all of it may be in the queue, if that leaves any room
-        growth, error = float(lost_ns.sum() / max(sure.arrival_gap_ns.sum(), 1)), 0.0
-        growth *= growth < 1
+    queued = float(lost_ns.sum() / max(sure.arrival_gap_ns.sum(), 1))
+    # Bursts that are nearly alike cannot rule out that all of it is in the queue, if that leaves any room.
+    if growth <= SURE * error and _ONE_QUEUE_SLOPE * queued < growth + SURE * error:
+        growth, error = queued * (queued < 1), 0.0
     return _steady_load(sure, lost_ns, growth) if growth > SURE * error else -np.inf
 
 

@@ -115,7 +115,12 @@ def _outage_of_others(tables: ResultTables, service: Service, options: Admission
 
 
 def _stray_share(tables: ResultTables, service: Service) -> float:
-    """Return the share that an aggregate without a model lost, if neither a buffer nor a policer explains it."""
+    """Return the share that an aggregate without a model lost, if neither a buffer nor a policer explains it.
+
+    Probes lose packets on purpose, and their guarantee stops below the rate at which they did.
+    """
+    if tables.provenance.command in ("scan", "chirp"):
+        return 0.0
     if "headroom" not in tables.details or any(row["buffer_bytes"] or row["policer_bytes"] for row in service.rows):
         return 0.0
     lost = sum(map(lost_to_the_path, service.rows))
