@@ -31,6 +31,10 @@ _BRIEF = 0.1  # where other work goes first, a wait of this share of AQM's inter
 # which the backlog would be more than this many times that, unless nearly every buffer would hold it. A burst may need
 # more, and the decision then says how much.
 _UNTRIED, _SMALLEST_BUFFER_NS = 1.7, 20e6
+# A queue that never dropped may also have AQM, which acts only on a queue that stands. CoDel and PIE have dropped
+# after this long. Unless the trace's own queue stood longer, no rate is offered at which it would, or would take more
+# than this many times as long to drain as it did.
+_AQM_ACTS_NS, _UNTRIED_TIME = 300e6, 4.0
 _BURSTS_PACKETS = (1, 16, 128)  # where other work goes first, each rate gets the best row for each of these bursts
 _NO_RATE = 1e-9  # stands for a share of the link of 0 in a division
 
@@ -100,6 +104,10 @@ def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Tr
     if dropper.most_ns == np.inf:
         tried_ns = np.maximum(_UNTRIED * np.maximum(setting.tried_ns, backlogs_ns[:, :1]), _SMALLEST_BUFFER_NS)
         most_ns = np.where(backlogs_ns <= tried_ns + link.bucket_ns, most_ns, 0)
+        stands_ns = np.maximum(backlogs_ns - link.bucket_ns, 0) / np.maximum(scan.free - scan.loads, _NO_RATE)
+        if not link.varies:  # a radio's queue drains at no one rate, and has a margin of its own
+            ruled_out, longest_ns = stands_ns[0, 0] > _AQM_ACTS_NS, _UNTRIED_TIME * stands_ns[:, :1]
+            most_ns = np.where(ruled_out | (stands_ns <= np.maximum(longest_ns, _AQM_ACTS_NS)), most_ns, 0)
     packets = dropper.most_packets - backlogs_ns * (1 - scan.loads) / setting.mean_work_ns
     lost = np.full(len(scan.loads), setting.stray_share)
     if transfers is not None:

@@ -51,6 +51,7 @@ _CANCELLING = 0.15
 _LONGEST_BATCH_NS = 20e6  # of timestamps. The coarsest clocks tick every 16 ms
 _DEEP_BUCKET_NS = 250e6  # of work. A bucket this deep can mimic any faster spell, so it must give the delays back
 _MOST_PACKETS = 0.9  # the rest may be behind a stall
+_NEARLY_ALL = 0.998  # of the delays. Hidden traffic also makes gaps that recur, and a shaper at their rate misses more
 # Timestamps in batches, of two packets or more, seem to leave at least half of the link to others. Less than this is
 # taken for other traffic even if a slower link explains the delays, since bursts would make that link look too fast.
 _BATCHED = 0.45
@@ -115,9 +116,7 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
         shown, held_out = gaps, np.ones(len(held_out), bool)  # too few to spare any
     else:
         shown = gaps.where(~held_out[gaps.packet])
-    # Where packets waited longest, a shaper's bucket was surely empty.
-    deep = shown.where(2 * shown.wait_ns >= np.quantile(shown.wait_ns, 0.9))
-    deep = deep if len(deep.size) >= FEWEST_GAPS else shown
+    deep = _deepest(shown)
 
     def tried(proposal: Proposal, noise_ns: float) -> _Trial:
         shaped = proposal._replace(queue=with_bucket(proposal.queue, packets, noise_ns))
@@ -135,6 +134,13 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     if len(trials) == 2 and trials[0].link.bucket_ns and trials[0].close < _MOST_PACKETS and growth < SURE * error:
         del trials[0]
     best = min(trials, key=lambda each: each.score, default=None)
+    # If a shaper's bucket seldom ran out, the shortest gaps are its peak rate, and its own is among the longer ones.
+    if best and not best.link.bucket_ns and (best.close < 1 or not best.link.explains):
+        slower = gaps.where(gaps.departure_gap_ns > (1 + 2 * CLUSTER_WIDTH) * best.link.queue.sending_ns(gaps.size))
+        if len(slower.size) >= FEWEST_GAPS and (proposal := back_to_back(_deepest(slower), resolution_ns)):
+            shaper = tried(proposal, resolution_ns)
+            if shaper.link.bucket_ns and shaper.score < best.score and shaper.close >= max(best.close, _NEARLY_ALL):
+                return shaper.link
     if best and not best.link.explains and (faster := behind_steady_traffic(fastest[0].queue, deep)) is not None:
         return tried(Proposal(faster, np.inf), resolution_ns).link
     taken = min(_taken_beside(best, each) for each in (deep, shown)) if best else np.inf
@@ -172,6 +178,12 @@ def centred(errors_ns: Floats) -> Floats:
     blocks = np.resize(errors_ns, (-(-count // _BLOCK_PACKETS), min(count, _BLOCK_PACKETS)))
     found_ns: Floats = (blocks - np.median(blocks, axis=1, keepdims=True)).ravel()[:count]
     return found_ns
+
+
+def _deepest(gaps: Gaps) -> Gaps:
+    """Return the gaps of the packets that waited longest, when a shaper's bucket was surely empty."""
+    deep = gaps.where(2 * gaps.wait_ns >= np.quantile(gaps.wait_ns, 0.9))
+    return deep if len(deep.size) >= FEWEST_GAPS else gaps
 
 
 def _try(proposal: Proposal, packets: Packets, held_out: Flags, resolution_ns: int) -> _Trial:

@@ -5,7 +5,20 @@ import pyarrow as pa
 import pytest
 
 import pcapmp
-from pcapmp.simulation import Delay, Greedy, Link, Observer, OnOff, Parallel, Poisson, Queue, Steady, Tcp, simulate
+from pcapmp.simulation import (
+    Delay,
+    Greedy,
+    Link,
+    Observer,
+    OnOff,
+    Parallel,
+    Poisson,
+    Queue,
+    Replay,
+    Steady,
+    Tcp,
+    simulate,
+)
 from tests.support.captures import ethernet, pcap, udp
 from tests.support.paths import MS, S, forward_path
 
@@ -151,3 +164,25 @@ def test_light_probes_over_jitter_show_no_limit(probes):
     result = measured(probes(8e4, size_bytes=100), Delay("20ms", jitter_ns="25ms"), duration_ns="60s")
     assert (forward_path(result)["link_rate_bps"], result.aggregates["verdict"][0].as_py()) == (None, "unsaturated")
     assert result.admit(preset="g711", count=20, delay_ns="150ms").decision == "unknown"
+
+
+def frames(sizes_packets, period_ms):
+    """Video: each frame is a burst of 1250-byte packets at 100 Mbit/s."""
+    times_ns = [frame * period_ms * MS + 100_000 * np.arange(count) for frame, count in enumerate(sizes_packets)]
+    return Replay(np.concatenate(times_ns), 1250)
+
+
+def test_a_shaper_whose_bucket_seldom_ran_out_is_not_taken_for_its_peak_rate():
+    source = frames(np.where(np.arange(600) % 50 == 49, 85, 40), 50)
+    path = Queue(20e6, burst_bytes=50_000, peak_bps=80e6)
+    result = measured(source, path, duration_ns="30s")
+    assert forward_path(result)["link_rate_bps"] == pytest.approx(20e6, rel=0.02)
+    assert 15e6 < kept_rate_bps(result, path, 100) <= 20e6
+
+
+def test_no_flow_makes_a_queue_stand_that_may_have_aqm():
+    source, path = frames([50] * 100, 200), Queue(8e6, dropper="codel")
+    result = measured(source, path, duration_ns="20s")
+    assert forward_path(result)["drop_policy"] is None
+    offered_bps = result.admit(rate_bps=1, burst_bytes=1250, packet_bytes=1250, delay_ns="1s").max_rate_bps
+    assert 3.5e6 < offered_bps < 0.8 * 5.5e6  # 5.5 Mbit/s are free on average
