@@ -139,7 +139,8 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
         slower = gaps.where(gaps.departure_gap_ns > (1 + 2 * CLUSTER_WIDTH) * best.link.queue.sending_ns(gaps.size))
         if len(slower.size) >= FEWEST_GAPS and (proposal := back_to_back(_deepest(slower), resolution_ns)):
             shaper = tried(proposal, resolution_ns)
-            if shaper.link.bucket_ns and shaper.score < best.score and shaper.close >= max(best.close, _NEARLY_ALL):
+            peaks = (shaper.link.queue.peak_bps or 0) > (1 - CLUSTER_WIDTH) * best.link.queue.rate_bps
+            if peaks and shaper.score < best.score and shaper.close >= max(best.close, _NEARLY_ALL):
                 return shaper.link
     if best and not best.link.explains and (faster := behind_steady_traffic(fastest[0].queue, deep)) is not None:
         return tried(Proposal(faster, np.inf), resolution_ns).link
