@@ -12,6 +12,7 @@ from pcapmp.inference.order import FEWEST_MEETINGS, MOST_CLASSES, Classes, Order
 from pcapmp.inference.packets import Flags, Packets
 from pcapmp.matching.traces import Flows
 from pcapmp.model.traffic import Floats, Integers
+from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 # A replayed delay counts as right within this share of the long waits, plus the packets that a driver's own queue and
 # the packet on the wire may add.
@@ -76,13 +77,14 @@ def fastest_flow_bps(packets: Packets, count: int) -> float:
     if count < 1:
         return 0.0
     taken_ns = np.maximum(left_ns[count:] - left_ns[:-count], 1)
-    return float(((sent[count:] - sent[:-count]) * 8e9 / taken_ns)[flow[count:] == flow[:-count]].max())
+    return float(((sent[count:] - sent[:-count]) * BPS_PER_BYTE_PER_NS / taken_ns)[flow[count:] == flow[:-count]].max())
 
 
 class _Chooser:
     def __init__(self, packets: Packets, flows: Flows, resolution_ns: int, known: Fallback) -> None:
         self._packets, self._flows, self._resolution_ns, self._known = packets, flows, resolution_ns, known
         self._order, self._everybody = Order(packets, resolution_ns), np.ones(len(flows.group), bool)
+        self._one_lane = Lane("all", self._everybody, ~self._everybody)
 
     def choose(self) -> Layout:
         dscp = self._flows.dscp.astype(np.int64)
@@ -92,7 +94,7 @@ class _Chooser:
         found = next((each for each in self._candidates(dscp, by_dscp) if each is not None), None)
         if found is not None:
             return found
-        server = Server(None, "fifo", self._everybody, [Lane("all", self._everybody, ~self._everybody)])
+        server = Server(None, "fifo", self._everybody, [self._one_lane])
         return Layout(None, [server], reordered=True, explained=False)
 
     def _candidates(self, dscp: Integers, by_dscp: Classes | None) -> Iterator[Layout | None]:
@@ -107,7 +109,7 @@ class _Chooser:
         if first.any() and order.among_flows(~first[packets.flow]).met >= 10 * FEWEST_MEETINGS:
             by_habit = order.classes(first[packets.flow].astype(np.int64))
             yield self._by_class(first.astype(np.int64), by_habit, ("other flows", "preferred flows").__getitem__)
-        fair = self._on_one_link("fair", [Lane("all", self._everybody, ~self._everybody)])
+        fair = self._on_one_link("fair", [self._one_lane])
         yield fair and Layout("fair", [fair])
         if len(np.unique(packets.flow)) <= MOST_CLASSES:
             yield self._by_class(np.arange(len(dscp)), order.classes(packets.flow.astype(np.int64)), flows.label, False)
@@ -117,7 +119,7 @@ class _Chooser:
         link = fit_link(self._packets, self._resolution_ns)
         size = self._packets.size
         heavy = size[unplaced[self._packets.flow]].sum() >= NEGLIGIBLE_LOAD * size.sum()
-        lane = Lane("all", ~unplaced, unplaced & heavy) if link else Lane("all", self._everybody, ~self._everybody)
+        lane = Lane("all", ~unplaced, unplaced & heavy) if link else self._one_lane
         link = link or self._known(self._packets)
         return Layout("fifo" if link else None, [Server(link, "fifo", self._everybody, [lane])])
 
