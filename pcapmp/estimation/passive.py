@@ -77,8 +77,7 @@ def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace)
     whole = _Part(*(pa.concat_tables(tables) for tables in zip(*parts, strict=True)))
     details = {"timeline": whole.timeline, "latencies": whole.latencies, "losses": causes.table}
     if options.window_ns is not None:
-        served = Served(curves, traces.departure_ns)
-        details["envelopes"] = group_envelopes(served, rows, whole.rows["rate_bps"].to_numpy())
+        details["envelopes"] = group_envelopes(curves, rows, whole.rows["rate_bps"].to_numpy())
     (directions, leftovers), groups = modelled.result(), whole.rows["group"].to_numpy()
     policed = groups[whole.rows["policer_bytes"].fill_null(0).to_numpy() > 0]
     policed_directions = set(matched.groups["direction"].take(policed).to_pylist())
@@ -127,7 +126,7 @@ class _Job:
         their["policer_bps"] = losses.policer_bps
         found = guarantees(served, judged, their, max(self.traces.resolution_ns, 1), self.workspace)
         found = self.modelled.result()[1].lowered(found, judged["group"], their)
-        arrivals = envelope(served, judged, their["mean_rate_bps"], found.rate_bps)
+        arrivals = envelope(self.curves, judged, their["mean_rate_bps"], found.rate_bps)
 
         bins_table, backlog_bytes, steps = over_time.result()
         part = _Part(

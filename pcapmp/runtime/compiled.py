@@ -94,8 +94,9 @@ def _explain_the_pause(outlook: str) -> None:
 
 def _compiler() -> Any:
     """Import the compiler, which is slow, and tell it of the subroutines."""
-    from pcapmp.runtime import compiler
+    from pcapmp.runtime import compiler, lane_instructions
 
+    lane_instructions.define()
     while _new_subroutines:
         compiler.add_subroutine(*_new_subroutines.pop())
     return compiler

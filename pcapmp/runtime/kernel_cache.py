@@ -22,7 +22,7 @@ import pcapmp
 from pcapmp.runtime.machine_code import processor
 
 _PACKAGE = Path(pcapmp.__file__).parent
-_COMPILER = "pcapmp.runtime.compiler"
+_COMPILER, _LANES = "pcapmp.runtime.compiler", "pcapmp.runtime.lane_instructions"
 # A pattern finds the imports, because parsing every source file would delay each start. The tests compare the two.
 _FROM_IMPORT = re.compile(r"\nfrom (pcapmp[\w.]*|\.[\w.]*) import (\([^)]*\)|.*)")
 _PLAIN_IMPORT = re.compile(r"\nimport (pcapmp[\w.]*)")
@@ -57,7 +57,7 @@ def write(file: Path, code: bytes) -> None:
 def folder_for(module: str) -> Path | None:
     """The folder for a module's kernels, or None if no folder can be written."""
     digest = hashlib.sha256(repr((os.environ.get("NUMBA_BOUNDSCHECK"), processor(), sys.version)).encode())
-    digest.update(b"".join(_sources(module, _sources(_COMPILER, {})).values()))
+    digest.update(b"".join(_sources(module, _sources(_COMPILER, _sources(_LANES, {}))).values()))
     for root in _roots():
         folder = Path(root, f"{module}-{digest.hexdigest()[:16]}")
         try:

@@ -13,7 +13,7 @@ from pcapmp.estimation.guarantee.sustained import sustained_rate
 from pcapmp.estimation.search import DIGITS, LARGEST, Flags, Floats, Integers, ranked_difference
 from pcapmp.estimation.segments import Segments
 from pcapmp.estimation.series.figures import Figures
-from pcapmp.estimation.series.rate_clock import Served, read_clocks
+from pcapmp.estimation.series.rate_clock import Served, latencies_ns
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.runtime.compiled import kernel
 from pcapmp.runtime.workspace import Workspace
@@ -67,11 +67,9 @@ def guarantees(served: Served, rows: Rows, figures: Figures, resolution_ns: int,
     """Return a curve for each row that all its packets meet, but for `allowed_late` of them."""
     sustained = sustained_rate(served, rows, figures, resolution_ns)
     charted_bps = sustained.rate_bps[:, None] * CHARTED_SHARES
-    readings = read_clocks(served, rows, charted_bps)
+    latest_ns = latencies_ns(served, rows, charted_bps)
     base_ns, largest_bytes = rows["base_delay_ns"], figures["packet_max_bytes"]
-    charted_ns = np.maximum(
-        readings.latest_ns + largest_bytes[:, None] * BPS_PER_BYTE_PER_NS / charted_bps, base_ns[:, None]
-    )
+    charted_ns = np.maximum(latest_ns + largest_bytes[:, None] * BPS_PER_BYTE_PER_NS / charted_bps, base_ns[:, None])
 
     shapes = np.zeros(len(rows), _SHAPE)
     shapes["ns_per_byte"] = shapes["peak_ns_per_byte"] = BPS_PER_BYTE_PER_NS / sustained.checked_bps

@@ -11,7 +11,7 @@ import numpy as np
 from pcapmp.estimation.guarantee.queueing import Queues, observe_queues
 from pcapmp.estimation.search import Flags, Floats, Integers
 from pcapmp.estimation.series.figures import Figures
-from pcapmp.estimation.series.rate_clock import RATES, Served, read_clocks
+from pcapmp.estimation.series.rate_clock import RATES, Served, latencies_ns, leads_and_backlogs_ns
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
@@ -62,13 +62,15 @@ def sustained_rate(served: Served, rows: Rows, figures: Figures, resolution_ns: 
 
     packet_ns = figures["packet_max_bytes"] * BPS_PER_BYTE_PER_NS / usual_bps
     tolerance_ns = _DELAY_TOLERANCE * queues["queue_ns"] + 2 * packet_ns + 2 * resolution_ns
-    own = read_clocks(served, rows, np.column_stack([usual_bps, carried_bps, *[mean_bps] * (RATES - 2)]))
-    bursts_bytes = (rows["base_delay_ns"][:, None] - own.earliest_ns[:, :2]) / BPS_PER_BYTE_PER_NS
+    leads_ns, backlogs_ns = leads_and_backlogs_ns(
+        served, rows, np.column_stack([usual_bps, carried_bps, mean_bps, mean_bps])
+    )
+    bursts_bytes = (rows["base_delay_ns"][:, None] + leads_ns[:, :2]) / BPS_PER_BYTE_PER_NS
     # Heavy jitter makes the service look a little slower than the traffic, which would then seem to queue without end.
     # So if the measured waits stayed bounded, take the queue that the traffic builds at its mean rate, where that queue
     # is the shorter.
     bounded = _stayed_bounded(served, rows, figures, queues["queue_ns"])
-    own_queue_ns = np.where(bounded, np.minimum(own.longest_ns[:, 0], own.longest_ns[:, 2]), own.longest_ns[:, 0])
+    own_queue_ns = np.where(bounded, np.minimum(backlogs_ns[:, 0], backlogs_ns[:, 2]), backlogs_ns[:, 0])
     saturated = queued & (
         own_queue_ns >= np.maximum(_SHORTEST_QUEUE * packet_ns + resolution_ns, queues["queue_ns"] / 4)
     )
@@ -160,10 +162,8 @@ class _Knee(NamedTuple):
 
     def _latencies_ns(self, some: Integers, rates_bps: Floats) -> Floats:
         """Return T(R) between the stalls."""
-        return read_clocks(self.served, self.rows[some], rates_bps, self.stall_ns[some]).latest_ns
+        return latencies_ns(self.served, self.rows[some], rates_bps, self.stall_ns[some])
 
-    def _best(self, some: Integers, rates_bps: Floats, latencies_ns: Floats) -> Integers:
-        best: Integers = (latencies_ns + self.reference_bytes[some, None] * BPS_PER_BYTE_PER_NS / rates_bps).argmin(
-            axis=1
-        )
+    def _best(self, some: Integers, rates_bps: Floats, latest_ns: Floats) -> Integers:
+        best: Integers = (latest_ns + self.reference_bytes[some, None] * BPS_PER_BYTE_PER_NS / rates_bps).argmin(axis=1)
         return best

@@ -161,7 +161,6 @@ def _build_index(curves: Cumulative, layout: NDArray[np.void], index: _Index) ->
         slots = index.slots[row["slot_start"] : row["slot_start"] + row["slot_count"]]
         for slot in range(len(slots)):
             slots[slot] = 0
-        grain = 0
         for block in range(row["block_count"]):
             begin, end = block << _TREND_BITS, block + 1 << _TREND_BITS
             left_ns, left = departure_ns[first:stop][begin:end], departed[first + 1 : stop + 1][begin:end]
@@ -175,12 +174,8 @@ def _build_index(curves: Cumulative, layout: NDArray[np.void], index: _Index) ->
             for i in range(len(came_ns)):
                 peak = max(peak, trend * (came_ns[i] - zero_ns) - (came[i] - zero_bytes))
             _enter_peak(index.arrival_peaks, row["block_start"], block, peak)
-        for j in range(first, stop):
-            grain = _common_divisor(_common_divisor(grain, departed[j + 1] - zero_bytes), arrived[j] - zero_bytes)
-            if 0 < grain <= 2:  # mixed sizes: so small a grain tightens no bound, and is not worth the rest of the pass
-                grain = 1
-                break
-        row["grain_bytes"] = max(grain, 1)
+        grain = _common_divisor(abs(departed[first] - zero_bytes), arrived[first] - zero_bytes)
+        row["grain_bytes"] = _grain(departed[first : stop + 1], _grain(arrived[first : stop + 1], grain)) or 1
         gone = np.uint32(0)
         for slot in range(len(slots)):
             gone = max(gone, slots[slot])
@@ -194,6 +189,18 @@ def _enter_peak(peaks: Floats, block_start: int, block: int, peak: float) -> Non
         larger = block >> 3 * size
         is_first = block == larger << 3 * size
         peaks[size, block_start + larger] = peak if is_first else max(peak, peaks[size, block_start + larger])
+
+
+@subroutine
+def _grain(totals: Integers, grain: int) -> int:
+    """Return a divisor of `grain` that also divides the size of every packet. Any number divides a `grain` of 0."""
+    for j in range(len(totals) - 1):
+        size = totals[j + 1] - totals[j]
+        if size != grain:  # a division is slow, and a test often has packets of one size
+            grain = _common_divisor(grain, size)
+            if 0 < grain <= 2:  # mixed sizes: so small a grain tightens no bound, and is not worth the rest of the pass
+                return 1
+    return grain
 
 
 @subroutine
@@ -312,8 +319,9 @@ def _bound_block(row: _Row, block: tuple[int, int], lag_ns: int, ceiling: int, l
     ceiling = min(ceiling, row.departed[unsigned(high)] - row.arrived[i])
     if level >= _TREND_BITS and ceiling > best:
         low, _ = _between(row, row.arrival_ns[i] + lag_ns)
-        if _trend_bound(row.peaks, row.layout, block, (low, high), lag_ns) < best + row.layout["grain_bytes"]:
-            ceiling = best
+        bound = _trend_bound(row.peaks, row.layout, block, (low, high), lag_ns)
+        if bound < best + row.layout["grain_bytes"]:
+            ceiling = min(best, int(max(bound, 0.0)))
     return ceiling, (best, leader)
 
 

@@ -5,11 +5,12 @@ import pyarrow as pa
 
 from pcapmp.estimation.search import Floats
 from pcapmp.estimation.segments import Segments, segment_table
-from pcapmp.estimation.series.rate_clock import Served, read_clocks
+from pcapmp.estimation.series.cumulative import Cumulative
+from pcapmp.estimation.series.rate_clock import backlogs_ns
 from pcapmp.estimation.series.rows import Rows, whole_groups
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
-# The 16 rates r_k, as many as `read_clocks` runs at once. Any choice gives a true bound, and the choice sets only how
+# The 16 rates r_k, as many as `backlogs_ns` runs at once. Any choice gives a true bound, and the choice sets only how
 # tight it is. The burst changes fastest just above the mean rate, so the rates are closest together there.
 _TIMES_THE_MEAN = np.array([1, 1.03, 1.1, 1.3, 1.7, 2.5, 4, 8, 20, 100, 2000])
 _SHARES_OF_THE_GUARANTEE = np.array([0.6, 0.8, 0.92, 0.98, 1])  # where admission reads the envelope
@@ -18,14 +19,14 @@ _FLOAT_ERROR = 1e-10  # relative
 _MOST_FLOAT_ERROR_BYTES = 1e-3
 
 
-def envelope(served: Served, rows: Rows, mean_bps: Floats, guaranteed_bps: Floats) -> Segments:
+def envelope(curves: Cumulative, rows: Rows, mean_bps: Floats, guaranteed_bps: Floats) -> Segments:
     """Return the envelope of each row's own arrivals, without earlier windows' backlog. It ends at the mean rate."""
     own = rows.copy()
-    own["origin_ns"] = served.curves.arrival_ns[rows["start"]]
+    own["origin_ns"] = curves.arrival_ns[rows["start"]]
     rates_bps = np.hstack([mean_bps[:, None] * _TIMES_THE_MEAN, guaranteed_bps[:, None] * _SHARES_OF_THE_GUARANTEE])
     rates_bps = np.sort(np.maximum(rates_bps, mean_bps[:, None]), axis=1)[:, ::-1]
     slopes = rates_bps / BPS_PER_BYTE_PER_NS
-    bursts = read_clocks(served, own, rates_bps).longest_ns * slopes
+    bursts = backlogs_ns(curves, own, rates_bps) * slopes
 
     # The envelope is the lowest of the lines. Each line is the lowest somewhere, since each is a tight bound. So, going
     # from the steepest to the flattest, a line's segment begins where it crosses the line before it.
@@ -40,7 +41,7 @@ def envelope(served: Served, rows: Rows, mean_bps: Floats, guaranteed_bps: Float
     return Segments(t_ns.astype(np.int64), start_bytes.astype(np.int64), rates_bps, kept)
 
 
-def group_envelopes(served: Served, windows: Rows, guaranteed_bps: Floats) -> pa.Table:
+def group_envelopes(curves: Cumulative, windows: Rows, guaranteed_bps: Floats) -> pa.Table:
     """Return the envelope of each group's whole trace, under its first row: a burst may straddle the edge of a window.
 
     `guaranteed_bps` is NaN for a window without curves. A group that has only such windows is left out.
@@ -48,10 +49,10 @@ def group_envelopes(served: Served, windows: Rows, guaranteed_bps: Floats) -> pa
     first = np.flatnonzero(np.diff(windows["group"], prepend=-1))
     lowest_bps = np.fmin.reduceat(guaranteed_bps, first)
     first, lowest_bps = first[~np.isnan(lowest_bps)], lowest_bps[~np.isnan(lowest_bps)]
-    rows = whole_groups(windows[first], served.curves)
+    rows = whole_groups(windows[first], curves)
     start, last = rows["start"], rows["stop"] - 1
-    arrival_ns, _, arrived, _ = served.curves
+    arrival_ns, _, arrived, _ = curves
     mean_bps = (
         (arrived[last] - arrived[start]) * BPS_PER_BYTE_PER_NS / np.maximum(arrival_ns[last] - arrival_ns[start], 1)
     )
-    return segment_table(first, [envelope(served, rows, mean_bps, lowest_bps)]).drop_columns("kind")
+    return segment_table(first, [envelope(curves, rows, mean_bps, lowest_bps)]).drop_columns("kind")

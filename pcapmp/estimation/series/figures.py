@@ -9,7 +9,7 @@ from pcapmp.estimation.series.rows import Rows
 from pcapmp.losses.causes import Cause, Causes
 from pcapmp.matching.traces import FATES, Traces, Unmatched
 from pcapmp.runtime.compiled import kernel
-from pcapmp.runtime.intrinsics import unsigned
+from pcapmp.runtime.intrinsics import local_zeros, unsigned
 
 _QUEUE = int(Cause.QUEUE)
 LONG_PERIOD = 32  # packets; jitter can make a few packets look backlogged, but not this many in a row
@@ -26,6 +26,7 @@ LOST_TO = {
     "lost_outage": Cause.OUTAGE,
 }
 _THOUSANDTHS = (500, 950, 990, 999)  # the percentiles of delay
+_MOST_CANDIDATES = 1 << 19  # packets near a percentile. A row of 100 million seldom has more
 
 _COUNTS = (
     "packets",
@@ -61,7 +62,8 @@ def row_figures(traces: Traces, curves: Cumulative, rows: Rows, epsilon: float, 
     figures["packets"], figures["policer_bps"] = rows["stop"] - rows["start"], np.inf
     figures["bytes"] = curves.arrived[rows["stop"]] - curves.arrived[rows["start"]]
     figures["allowed_late"] = np.minimum(figures["packets"] * epsilon, np.maximum(figures["packets"] - 1, 0))
-    _delays(curves, traces.departure_ns, rows, figures, np.empty((3, DIGITS), np.int64))
+    _extremes(curves, traces.departure_ns, rows, figures)
+    _percentiles(curves, traces.departure_ns, rows, figures, np.empty((4, _MOST_CANDIDATES), np.int64))
     _backlogged_periods(curves, rows, figures)
     _mean_rates(curves, rows, figures, window_ns)
     return figures
@@ -102,13 +104,10 @@ def _mean_rates(curves: Cumulative, rows: Rows, figures: Figures, window_ns: int
 
 
 @kernel
-def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures: Figures, space: Integers) -> None:
-    """Set each row's delay figures, largest packet and reordered count. `space` has three rows to work in."""
-    histogram, counts, ranked = space[0], space[1], space[2]
+def _extremes(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures: Figures) -> None:
+    """Set each row's smallest and largest delay, its largest packet and its reordered count."""
     for r in range(len(rows)):
         start, stop, found = rows[r]["start"], rows[r]["stop"], figures[r]
-        if start == stop:
-            continue
         arrival_ns, departure_ns = curves.arrival_ns[start:stop], own_departure_ns[start:stop]
         arrived = curves.arrived[start : stop + 1]
         low, high, largest, reordered, latest_ns = LARGEST, 0, 0, 0, rows[r]["latest_ns"]
@@ -117,9 +116,25 @@ def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures:
             low, high, largest = min(low, delay_ns), max(high, delay_ns), max(largest, arrived[j + 1] - arrived[j])
             reordered += departure_ns[j] < latest_ns
             latest_ns = max(latest_ns, departure_ns[j])
-        found["delay_min_ns"], found["delay_max_ns"] = low, high
+        found["delay_min_ns"], found["delay_max_ns"] = min(low, high), high
         found["packet_max_bytes"], found["reordered"] = largest, reordered
-        # One histogram narrows the search for all percentiles.
+
+
+@kernel
+def _percentiles(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures: Figures, space: Integers) -> None:
+    """Set each row's percentiles of delay. `space` has four lines of `DIGITS` or more to work in.
+
+    One pass makes a histogram, which shows the bin of each percentile. A second copies the packets of those bins (the
+    *candidates*), and the percentiles are then selected among these few.
+    """
+    histogram, counts = space[0], space[1]
+    bins, ranks, delays_ns = local_zeros(4, np.int64), local_zeros(4, np.int64), local_zeros(4, np.int64)
+    for r in range(len(rows)):
+        start, stop, found = rows[r]["start"], rows[r]["stop"], figures[r]
+        if start == stop:
+            continue
+        arrival_ns, departure_ns = curves.arrival_ns[start:stop], own_departure_ns[start:stop]
+        low, high = found["delay_min_ns"], found["delay_max_ns"]
         digits, shift = min(stop - start + 2, DIGITS), 0
         while (high - low) >> shift >= digits:
             shift += 1
@@ -127,16 +142,26 @@ def _delays(curves: Cumulative, own_departure_ns: Integers, rows: Rows, figures:
             histogram[digit] = 0
         for j in range(len(arrival_ns)):
             histogram[unsigned((departure_ns[j] - arrival_ns[j] - low) >> shift)] += 1
-        digit = below = 0
+        digit = below = candidates = 0
         for each in range(len(_THOUSANDTHS)):
             rank = (_THOUSANDTHS[each] * (stop - start) - 1) // 1000
             while below + histogram[digit] <= rank:
                 below += histogram[digit]
                 digit += 1
-            limits = low + (digit << shift), min(high, low + (digit + 1 << shift) - 1)
-            ranked[each] = ranked_difference(departure_ns, arrival_ns, rank - below, limits, counts)
-        found["delay_p50_ns"], found["delay_p95_ns"] = ranked[0], ranked[1]
-        found["delay_p99_ns"], found["delay_p999_ns"] = ranked[2], ranked[3]
+            bins[each], ranks[each], candidates = digit, rank - below, candidates + histogram[digit]
+        if shift > 0 and candidates <= space.shape[1]:
+            candidates = 0
+            for j in range(len(arrival_ns)):
+                digit = (departure_ns[j] - arrival_ns[j] - low) >> shift
+                if (digit == bins[0]) | (digit == bins[1]) | (digit == bins[2]) | (digit == bins[3]):
+                    space[2, candidates], space[3, candidates] = arrival_ns[j], departure_ns[j]
+                    candidates += 1
+            arrival_ns, departure_ns = space[2, :candidates], space[3, :candidates]
+        for each in range(len(_THOUSANDTHS)):
+            limits = low + (bins[each] << shift), min(high, low + (bins[each] + 1 << shift) - 1)
+            delays_ns[each] = ranked_difference(departure_ns, arrival_ns, ranks[each], limits, counts)
+        found["delay_p50_ns"], found["delay_p95_ns"] = delays_ns[0], delays_ns[1]
+        found["delay_p99_ns"], found["delay_p999_ns"] = delays_ns[2], delays_ns[3]
 
 
 @kernel

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pcapmp.estimation.search import Floats, Integers, first_after
 from pcapmp.estimation.series.figures import Figures
-from pcapmp.estimation.series.rate_clock import RATES, Served, read_clocks
+from pcapmp.estimation.series.rate_clock import RATES, Served, backlogs_ns
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.losses.causes import Cause, Causes
 from pcapmp.losses.limits import SMALLEST_BUCKET
@@ -50,7 +50,7 @@ def measure_losses(served: Served, unmatched: Unmatched, causes: Causes, rows: R
     if len(some := np.flatnonzero(found["least_bytes_per_ns"] > 0)):
         bytes_per_ns = found["most_bytes_per_ns"][some]
         rates_bps = np.repeat(bytes_per_ns[:, None] * BPS_PER_BYTE_PER_NS, RATES, axis=1)
-        passed_bytes[some] = read_clocks(served, rows[some], rates_bps).longest_ns[:, 0] * bytes_per_ns
+        passed_bytes[some] = backlogs_ns(served.curves, rows[some], rates_bps)[:, 0] * bytes_per_ns
     largest_bytes = figures["packet_max_bytes"]
     policed = passed_bytes >= SMALLEST_BUCKET * largest_bytes
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pcapmp.estimation.guarantee.lateness import NEVER_DUE_NS, latency_at_rate, lateness_ns
 from pcapmp.estimation.series.cumulative import cumulate
-from pcapmp.estimation.series.rate_clock import RATES, Served, read_clocks
+from pcapmp.estimation.series.rate_clock import RATES, Served, backlogs_ns, latencies_ns
 from pcapmp.estimation.series.rows import ROW
 from pcapmp.minplus import Curve, burst_delay, rate_latency, token_bucket
 from pcapmp.runtime.workspace import Workspace
@@ -63,12 +63,12 @@ def test_the_guaranteed_rate_clock_equals_its_recursion(packets):
     rows["stop"], rows["origin_ns"] = len(packets.size), packets.arrival_ns[0]
     rates_bps = np.geomspace(1e3, 1e12, RATES)
     served = Served(cumulate(grouped(packets), Workspace()), packets.departure_ns)
-    readings = read_clocks(served, rows, rates_bps[None])
+    readings = latencies_ns(served, rows, rates_bps[None]), backlogs_ns(served.curves, rows, rates_bps[None])
     arrival_ns, departure_ns = (times - packets.arrival_ns[0] for times in packets[:2])
     clock_ns, clocks_ns = np.zeros(RATES), []
     for now_ns, size in zip(arrival_ns, packets.size, strict=True):
         clock_ns = np.maximum(clock_ns, now_ns) + size * 8e9 / rates_bps
         clocks_ns.append(clock_ns)
     lags_ns = departure_ns[:, None] - np.array(clocks_ns)
-    wanted = lags_ns.max(axis=0), lags_ns.min(axis=0), (np.array(clocks_ns) - arrival_ns[:, None]).max(axis=0)
+    wanted = lags_ns.max(axis=0), (np.array(clocks_ns) - arrival_ns[:, None]).max(axis=0)
     assert np.allclose(np.array(readings)[:, 0], wanted, rtol=1e-9, atol=1e-3)

@@ -14,8 +14,15 @@ from pcapmp.estimation.series.cumulative import cumulate
 from pcapmp.estimation.series.figures import LONG_PERIOD, count_losses, row_figures
 from pcapmp.estimation.series.flow_order import flow_order
 from pcapmp.estimation.series.overview import grid_of
-from pcapmp.estimation.series.rate_clock import RATES, Served, is_stall, read_clocks
-from pcapmp.estimation.series.rows import split_rows
+from pcapmp.estimation.series.rate_clock import (
+    RATES,
+    Served,
+    backlogs_ns,
+    is_stall,
+    latencies_ns,
+    leads_and_backlogs_ns,
+)
+from pcapmp.estimation.series.rows import ROW, split_rows
 from pcapmp.estimation.series.timeline import timeline
 from pcapmp.losses.causes import Cause, Causes
 from pcapmp.matching.traces import FATES, LOST, Unmatched
@@ -116,6 +123,18 @@ def test_delays_and_backlogged_periods_equal_their_twin(case):
             assert found["evidence_stop"] == row["start"] + served_ns.index(served_ns[stop - 1], start) + 1
 
 
+def test_percentiles_hold_where_one_outlier_puts_all_other_delays_in_one_bin():
+    count = 600_000
+    arrival_ns = np.arange(count) * 1000
+    delay_ns = np.append(np.random.default_rng(0).integers(900, size=count - 1), 10**12)
+    traces = grouped(random_trace(0, 1)._make([arrival_ns, arrival_ns + delay_ns, np.full(count, 100, np.int32)]))
+    rows = np.zeros(1, ROW)
+    rows["stop"] = rows["group_stop"] = count
+    found = row_figures(traces, cumulate(traces, Workspace()), rows, 0, None)[0]
+    wanted = np.quantile(delay_ns, [0.5, 0.95, 0.99, 0.999], method="inverted_cdf")
+    assert [found[f"delay_p{name}_ns"] for name in (50, 95, 99, 999)] == wanted.tolist()
+
+
 @given(cases)
 def test_fates_and_overflows_equal_their_twin(case):
     figures = row_figures(case.traces, case.curves, case.rows, 0, case.window_ns)
@@ -165,13 +184,19 @@ def test_the_timeline_equals_its_twin(case, most_bins):
             }
 
 
+def close(values_ns):
+    return pytest.approx(values_ns, rel=1e-9, abs=0.01)
+
+
 @given(cases, st.booleans())
 def test_the_rate_clocks_equal_their_recursion(case, with_stalls):
     rows = case.rows[case.rows["stop"] > case.rows["start"]]
     gap_ns = int(np.median(np.abs(np.diff(case.curves.departure_ns, prepend=0)))) + 1
     rates_bps = np.tile(1e13 / gap_ns * np.geomspace(0.01, 100, RATES), (len(rows), 1))
     stall_ns = np.full(len(rows), gap_ns) if with_stalls else None
-    readings = read_clocks(Served(case.curves, case.traces.departure_ns), rows, rates_bps, stall_ns)
+    served = Served(case.curves, case.traces.departure_ns)
+    latest_ns, longest_ns = latencies_ns(served, rows, rates_bps, stall_ns), backlogs_ns(case.curves, rows, rates_bps)
+    leads_ns, few_longest_ns = leads_and_backlogs_ns(served, rows, rates_bps[:, ::5])
     for number, row in enumerate(rows):
         finish_ns, late_ns, waits_ns, before = np.zeros(RATES), [], [], None
         for arrival_ns, own_ns, size, ranked_ns in case.packets(row):
@@ -183,8 +208,11 @@ def test_the_rate_clocks_equal_their_recursion(case, with_stalls):
             late_ns.append(own_ns - finish_ns)
             waits_ns.append(finish_ns - now_ns)
             before = now_ns, ranked_ns
-        wanted = np.max(late_ns, axis=0), np.min(late_ns, axis=0), np.max(waits_ns, axis=0).clip(min=0)
-        assert np.array(readings)[:, number] == pytest.approx(np.array(wanted), rel=1e-9, abs=0.01)
+        assert latest_ns[number] == close(np.max(late_ns, axis=0))
+        if not with_stalls:
+            assert longest_ns[number] == close(np.max(waits_ns, axis=0))
+            assert few_longest_ns[number] == close(np.max(waits_ns, axis=0)[::5])
+            assert leads_ns[number] == close(-np.min(late_ns, axis=0)[::5])
 
 
 def test_a_long_gap_is_no_stall_where_hidden_traffic_explains_it():
