@@ -13,7 +13,7 @@ from pcapmp.capture.frames import BATCH_FRAMES, ETHERNET_LINK, LATEST_NS, NFLOG_
 from pcapmp.capture.layers.decode import MOST_HEADERS, decode
 from pcapmp.capture.layers.flows import DATAGRAM, DATAGRAMS, FlowTable
 from pcapmp.capture.layers.links import unwrap
-from pcapmp.capture.layers.plain import Runs, decode_plain
+from pcapmp.capture.layers.plain import decode_plain
 from pcapmp.capture.layers.tables import CURSOR, STATE, Tables
 from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, PACKET
 from pcapmp.capture.tally import Tally
@@ -33,7 +33,7 @@ class Decoder:
         self._full = False  # the capture has needed the decoder that opens tunnels and carriers
         self._notes = np.empty(BATCH_FRAMES, NOTE)
         self._outcomes = np.empty(BATCH_FRAMES, np.int8)
-        self._cursor, self._runs = np.zeros(1, CURSOR), Runs.empty()
+        self._cursor = np.zeros(1, CURSOR)
         self.restart(DIGEST_BYTES)
 
     def restart(self, digest_bytes: int) -> None:
@@ -96,7 +96,7 @@ class Decoder:
         self.flows.reserve(len(frames))
         self._state["flows"] = self.flows.count
         tables = Tables(self._states, self._cursor, self.flows.rows, self.flows.slots, self._datagrams)
-        if decode_plain(data, frames, tables, packets, outcomes, self._runs):
+        if decode_plain(data, frames, tables, packets, outcomes):
             self._full = self._full or not decode(data, frames, tables, packets, outcomes, None)
             if self._full:
                 if not noting:

@@ -16,9 +16,10 @@ _LINE_BYTES = 64
 
 
 def define() -> None:
-    """Tells numba each function's types and instructions. To be called once."""
+    """Tell numba each function's types and instructions. Call this only once."""
     for load, (size, order) in words.LOADERS.items():
         _define(load, lambda data, at: types.int64(data, types.int64), functools.partial(_load, size, order))
+    _define(words.fold, lambda word, factor: types.int64(types.int64, types.int64), _fold)
     _define(words.mix, lambda state, word: types.int64(types.int64, types.int64), _mix)
     _define(intrinsics.prefetch, lambda array, index: types.void(array, types.intp), _prefetch)
     _define(intrinsics.local_zeros, _type_of_local_zeros, _local_zeros)
@@ -40,11 +41,15 @@ def _load(size: int, order: words.Order, context: Any, builder: Any, signature: 
     return builder.zext(word, ir.IntType(64))
 
 
-def _mix(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _fold(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     narrow, wide = ir.IntType(64), ir.IntType(128)
-    factor = builder.xor(builder.xor(*arguments), narrow(words.SEED))
-    product = builder.mul(builder.zext(factor, wide), wide(words.MULTIPLIER))
+    product = builder.mul(*(builder.zext(each, wide) for each in arguments))
     return builder.xor(builder.trunc(product, narrow), builder.trunc(builder.lshr(product, wide(64)), narrow))
+
+
+def _mix(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    word = builder.xor(builder.xor(*arguments), ir.IntType(64)(words.SEED))
+    return _fold(context, builder, signature, (word, ir.IntType(64)(words.MULTIPLIER)))
 
 
 def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -62,7 +67,7 @@ def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 
 
 def _type_of_local_zeros(count: Any, dtype: Any) -> Any:
-    """None for a count that is not known to be constant. numba then asks again, with what it knows of the value."""
+    """Return the signature, or None if the count is not known to be constant: numba then asks again with its value."""
     return types.Array(dtype.instance_type, 1, "C")(count, dtype) if isinstance(count, types.IntegerLiteral) else None
 
 

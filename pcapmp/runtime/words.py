@@ -1,4 +1,4 @@
-"""Integers read from any offset of a byte array, and a hash step.
+"""Integers read from any offset of a byte array, and the steps of a hash.
 
 In a kernel each is one or two machine instructions, and gives an int64: `instructions` replaces the definitions here.
 Under NUMBA_BOUNDSCHECK the loads check their bounds.
@@ -19,7 +19,7 @@ LOADERS: dict[Callable[[Bytes, int], int], tuple[int, Order]] = {}  # the size a
 
 
 def _loader(size: int, order: Order) -> Callable[[Bytes, int], int]:
-    """A function that loads `size` bytes in that byte order, from an address that need not be aligned."""
+    """Return a function that loads `size` bytes in that byte order, from an address that need not be aligned."""
 
     def load(data: Bytes, at: int) -> int:
         return _as_int64(int.from_bytes(data[at : at + size].tobytes(), order))
@@ -33,10 +33,15 @@ big16, big32, big64 = _loader(2, "big"), _loader(4, "big"), _loader(8, "big")
 little16, little32 = _loader(2, "little"), _loader(4, "little")
 
 
-def mix(state: int, word: int) -> int:
-    """Takes a word into a hash: the two halves of a 128-bit product, folded together."""
-    product = (state ^ word ^ SEED) % 2**64 * MULTIPLIER
+def fold(word: int, factor: int) -> int:
+    """Return the two halves of the 128-bit product of two unsigned words, joined by exclusive or."""
+    product = (word % 2**64) * (factor % 2**64)
     return _as_int64(product ^ product >> 64)
+
+
+def mix(state: int, word: int) -> int:
+    """Return a hash's next state, which has taken in the word."""
+    return fold(state ^ word ^ SEED, MULTIPLIER)
 
 
 def _as_int64(number: int) -> int:

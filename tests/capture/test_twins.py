@@ -85,4 +85,4 @@ def test_interfaces_frame_numbers_and_the_span_of_time(records):
 def test_the_index_holds_the_first_row_of_each_distinct_flow(flows):
     rows, slots = np.array(flows, FLOW), np.zeros(64, FlowTable().slots.dtype)
     _index(rows, len(rows), slots)
-    assert sorted((slots[slots > 0] & _ROW_MASK) - 1) == sorted({flows.index(flow) for flow in flows})
+    assert sorted((slots[slots != 0] & _ROW_MASK) - 1) == sorted({flows.index(flow) for flow in flows})

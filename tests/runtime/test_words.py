@@ -1,7 +1,7 @@
 import numpy as np
 
 from pcapmp.runtime.compiled import kernel
-from pcapmp.runtime.words import big16, big32, big64, byte, little16, little32, mix
+from pcapmp.runtime.words import big16, big32, big64, byte, fold, little16, little32, mix
 
 
 def read_all(data, at):
@@ -12,6 +12,7 @@ def read_all(data, at):
         little16(data, at),
         little32(data, at),
         mix(at, big64(data, at)),
+        fold(big64(data, at), big64(data, 0)),
     )
 
 

@@ -87,7 +87,7 @@ def frames_round(seed):
         assert len(found.packets) + sum(capture.skipped.values()) == len(frames)
         return found.packets.tolist(), capture.flows.tolist(), capture.tally, capture.payload_limit, capture.unopened
 
-    def leave_all(data, frames, tables, packets, outcomes, runs):
+    def leave_all(data, frames, tables, packets, outcomes):
         outcomes[:] = PENDING
         return len(frames)
 

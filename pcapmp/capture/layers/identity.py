@@ -1,5 +1,7 @@
 """The innermost packet's ports, payload and digest. records.PACKET says what a digest covers."""
 
+import numpy as np
+
 from pcapmp.capture.frames import ARP, PPP_CONTROL
 from pcapmp.capture.records import (
     ACKNOWLEDGEMENT_WEIGHT,
@@ -12,7 +14,7 @@ from pcapmp.capture.records import (
     TCP_SEGMENT,
 )
 from pcapmp.runtime.compiled import step
-from pcapmp.runtime.words import Bytes, Record, big16, big32, big64, byte, little16, mix
+from pcapmp.runtime.words import Bytes, Record, big16, big32, big64, byte, fold, little16, mix
 
 _ICMP, _TCP, _UDP, _DCCP, _ICMPV6, _SCTP, _UDP_LITE = 1, 6, 17, 33, 58, 132, 136
 _ECHO_REQUEST, _ECHO_REPLY, _ECHO_REQUEST_V6, _ECHO_REPLY_V6 = 8, 0, 128, 129
@@ -27,13 +29,20 @@ _RARP, _SLARP_AND_CDP, _PAUSE, _SLOW_PROTOCOLS, _EAPOL, _LLDP, _LOOP_TEST = (
     0x88CC,
     0x9000,
 )
-_SPREAD = 0x1B873593CC9E2D  # any large odd number: it mixes a word's offset into the digest, so that order matters
+# Each eight bytes of a payload are multiplied by a factor of their own, so that their order matters. These are arbitrary
+# odd numbers.
+_WORD_FACTORS = np.array(
+    [
+        [0x5059360E9F767C45, 0x56F23EEFBDE5C099, 0x6C3047F7CB91CE37, 0x75DB50CCF1446BEB],
+        [0x69BAE327BD69FE29, 0x61EC2C49EC1D7DA1, 0x75C8437F076CE2EF, 0x71A94E1D77330BDB],
+    ]
+).ravel()
 _PADDED_BYTES = 46  # the payload of the shortest Ethernet frame
 
 
 @step
 def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, digest_bytes: int) -> None:
-    """The cursor stands after the IP headers."""
+    """Write the ports, payload and digest of an IP packet. The cursor stands after the IP headers."""
     at, proto = cursor["at"], flow["proto"]
     left, length = cursor["end"] - at, cursor["wire_end"] - at
     header_bytes = needed = sequence = acknowledgement = fields = flags = 0
@@ -92,7 +101,7 @@ def identify_ip(data: Bytes, cursor: Record, flow: Record, packet: Record, diges
 
 @step
 def identify_other(data: Bytes, cursor: Record, flow: Record, packet: Record, digest_bytes: int) -> None:
-    """A packet that is not IP. The cursor stands after its EtherType."""
+    """Write the length and digest of a packet that is not IP. The cursor stands after its EtherType."""
     at, ethertype = cursor["at"], flow["ethertype"]
     left, length = max(cursor["end"] - at, 0), max(cursor["wire_end"] - at, 0)
     stated = 0
@@ -139,22 +148,21 @@ def header_digest(kind: int, fields: int) -> int:
 
 @step
 def weighted(length: int, sequence: int, acknowledgement: int) -> int:
-    """The part of a digest that is added last, and that matching can take out again."""
+    """Return the part of a digest that is added last, and that matching can take out again."""
     return length * LENGTH_WEIGHT + sequence * SEQUENCE_WEIGHT + acknowledgement * ACKNOWLEDGEMENT_WEIGHT
 
 
 @step
 def absorb(data: Bytes, at: int, count: int, digest: int, is_ptp: bool) -> int:
-    """Takes `count` bytes into the digest. Zeros at their end make no difference."""
-    offset = 0
-    while offset < count:
-        # Fewer than eight bytes may remain, and nothing past them may be read. So load the eight that end there, and
+    """Return the digest with `count` bytes added to it, at most DIGEST_BYTES. Zeros at their end make no difference."""
+    for place in range(len(_WORD_FACTORS)):
+        left = count - 8 * place
+        if left <= 0:
+            break
+        # Fewer than eight bytes may be left, and nothing past them may be read. So load the eight that end there, and
         # shift out those already taken. That cannot reach before the buffer, as a header precedes every payload.
-        spare = offset + 8 - count
-        word = big64(data, at + offset) if spare <= 0 else big64(data, at + count - 8) << 8 * spare
-        if is_ptp and (offset == 8 or offset == 16):  # PTP switches rewrite the correction, in bytes 8 to 19
-            word = 0 if offset == 8 else word & 0xFFFFFFFF
-        mixed = mix(digest ^ offset * _SPREAD, word)
-        digest = mixed if word else digest
-        offset += 8
+        word = big64(data, at + 8 * place) if left >= 8 else big64(data, at + count - 8) << 8 * (8 - left)
+        if is_ptp and (place == 1 or place == 2):  # PTP switches rewrite the correction, in bytes 8 to 19
+            word = 0 if place == 1 else word & 0xFFFFFFFF
+        digest += fold(word, _WORD_FACTORS[place])
     return digest

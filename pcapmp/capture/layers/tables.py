@@ -50,5 +50,5 @@ class Tables(NamedTuple):
     state: NDArray[Any]  # one STATE
     cursor: NDArray[Any]  # one CURSOR
     flows: NDArray[Any]
-    slots: NDArray[np.int32]
+    slots: NDArray[np.int64]
     datagrams: NDArray[Any]
