@@ -18,12 +18,13 @@ from pcapmp.capture.layers.tables import CURSOR, STATE, Tables
 from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, PACKET
 from pcapmp.capture.tally import Tally
 from pcapmp.options import TimestampSource
-from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.compiled import kernel, step
+from pcapmp.runtime.intrinsics import signed
 from pcapmp.runtime.words import Bytes
 
 
 class Decoder:
-    """Turns frames into packets. The numbers of flows and interfaces last from one pass to the next."""
+    """A decoder turns frames into packets. The numbers of flows and interfaces last from one pass to the next."""
 
     def __init__(self, outer: bool, timestamps: TimestampSource) -> None:
         self.flows = FlowTable()
@@ -37,7 +38,7 @@ class Decoder:
         self.restart(DIGEST_BYTES)
 
     def restart(self, digest_bytes: int) -> None:
-        """Begins a pass."""
+        """Begin a pass."""
         self.tally, self.checks = Tally(), Checks(self._timestamps)
         self._datagrams = np.zeros(DATAGRAMS, DATAGRAM)
         self._states = np.zeros(1, STATE)
@@ -68,13 +69,15 @@ class Decoder:
             self._sessions_as_interfaces(frames, notes["session"])
         row = 0
         earlier = tally.records + tally.other_frames + container.other_frames
-        while (row := _place(frames, row, earlier, self.interfaces.sources, packets, self._states)) < len(frames):
-            self.interfaces.add(int(frames["source"][row]))
+        while row < len(frames):
+            row += _place(frames[row:], earlier + row, self.interfaces.sources, packets[row:], self._states)
+            if row < len(frames):
+                self.interfaces.add(int(frames["source"][row]))
         tally.records += len(frames)
         tally.ip_packets, tally.cut_tunnels = int(state["ip_packets"]), int(state["cut_tunnels"])
         if state["first_ns"] <= state["last_ns"]:
             tally.cover(int(state["first_ns"]), int(state["last_ns"]))
-        if outcomes.any():
+        if np.count_nonzero(outcomes):
             for reason, count in enumerate(np.bincount(-outcomes).tolist()):
                 if reason and count:
                     tally.skipped[REASONS[-reason]] += count
@@ -87,7 +90,7 @@ class Decoder:
     def _decode(
         self, data: Bytes, frames: NDArray[Any], link_types: set[int], packets: NDArray[Any], outcomes: NDArray[np.int8]
     ) -> NDArray[Any] | None:
-        """Runs those kernels that the frames need. Gives the frames' notes, if any header can have written one."""
+        """Run those kernels that the frames need. Return the frames' notes, if any header can have written one."""
         notes = self._notes[: len(frames)]
         if noting := self._full or NFLOG_LINK in link_types:
             notes.view(np.uint8).fill(0)
@@ -116,32 +119,33 @@ class Decoder:
 
 @kernel
 def _place(
-    frames: NDArray[Any],
-    row: int,
-    earlier: int,
-    sources: NDArray[np.int64],
-    packets: NDArray[Any],
-    states: NDArray[Any],
+    frames: NDArray[Any], earlier: int, sources: NDArray[np.int64], packets: NDArray[Any], states: NDArray[Any]
 ) -> int:
-    """Give each packet from `row` on its interface and frame number, and widen the span of time.
+    """Give each packet its interface and frame number, and widen the span of time. `earlier` frames came before.
 
-    `earlier` frames came before this batch. Stops at an unknown interface.
+    Return how many frames were taken, which is fewer than all if the next one's interface is unknown.
     """
-    state, source, number = states[0], -1, 0
+    state, source, number, taken = states[0], -1, 0, len(frames)
     first_ns, last_ns = state["first_ns"], state["last_ns"]
-    while row < len(frames):
+    for row in range(len(frames)):
         frame = frames[row]
-        if frame["source"] != source:  # a binary search, only where the interface changes
-            source, low, high = frame["source"], 0, len(sources)
-            while low < high:
-                middle = (low + high) >> 1
-                low, high = (middle + 1, high) if sources[middle, 0] < source else (low, middle)
-            if low == len(sources) or sources[low, 0] != source:
+        if frame["source"] != source:
+            source, number = frame["source"], _interface_of(frame["source"], sources)
+            if number < 0:
+                taken = row
                 break
-            number = sources[low, 1]
         packets[row]["interface"], packets[row]["frame"] = number, earlier + row + 1
         if not frame["time_fault"]:
             first_ns, last_ns = min(first_ns, frame["time_ns"]), max(last_ns, frame["time_ns"])
-        row += 1
     state["first_ns"], state["last_ns"] = first_ns, last_ns
-    return row
+    return taken
+
+
+@step
+def _interface_of(source: int, sources: NDArray[np.int64]) -> int:
+    """Return the number of a source's interface, found by binary search, or -1 if it has none yet."""
+    low, high = 0, len(sources)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if sources[middle, 0] < source else (low, middle)
+    return signed(sources[low, 1]) if low < len(sources) and sources[low, 0] == source else -1

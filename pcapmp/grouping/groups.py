@@ -19,6 +19,7 @@ from pcapmp.runtime.lookup import lookup_table
 from pcapmp.runtime.workspace import Workspace
 
 MOST_AGGREGATES = 1_000_000  # each has its own curves, which take kilobytes: many more would not fit in memory
+_DIRECTIONS = ("forward", "reverse")
 _CHUNK_ROWS = 1 << 18  # numpy works on this many rows at once, so that its temporary arrays do not grow with the trace
 
 
@@ -107,7 +108,7 @@ def _number_groups(
         )
     group_of_flow = np.full(len(kept), -1, np.int32)
     group_of_flow[kept] = kept_groups
-    directions = pa.array(["forward", "reverse"]).take(is_reverse)
+    directions = pa.array([_DIRECTIONS[each] for each in is_reverse.tolist()], pa.string())
     return aggregates.table(aggregate).add_column(1, "direction", directions), is_reverse == 1, group_of_flow
 
 

@@ -96,6 +96,7 @@ class Conversations:
         self.table = np.zeros(0, CONVERSATION)
         self.twin_of_flow = np.zeros(0, np.int32)  # for an egress flow, the ingress flow that it last matched
         self.any_shifted = False  # whether the path changes any conversation's TCP numbers
+        self._any_rule = False  # whether the path changes anything that is part of a key
         self._storage = self.table
         self._own_of_flow = np.zeros(0, np.int32)
         self._rules = np.zeros(0, _RULE)
@@ -124,7 +125,7 @@ class Conversations:
     def identify(self, packets: Records) -> tuple[NDArray[np.int32], Keys]:
         """Return each packet's conversation, and the key under which it is looked for in the other capture."""
         conversation, keys = np.empty(len(packets), np.int32), np.empty(len(packets), np.uint64)
-        _identify(packets, self._own_of_flow, self._rules, conversation, keys)
+        _identify(packets, self._own_of_flow, self._rules, self._any_rule, conversation, keys)
         return conversation, keys
 
     def as_at_egress(self, packets: Records) -> Records:
@@ -158,11 +159,13 @@ class Conversations:
 
     def merge(self, absorbed: NDArray[np.int32], kept: NDArray[np.int32]) -> None:
         """Make each of `absorbed`, which have no pairs yet, part of another conversation."""
+        self._any_rule |= len(absorbed) > 0
         self._rules["root"][absorbed] = kept
         self.table["translated"][kept] = True
         self.table["sides"][kept] = BOTH_SIDES
 
     def ignore_ip_id(self, conversations: NDArray[np.int32]) -> None:
+        self._any_rule |= len(conversations) > 0
         self._rules["ip_id_mask"][conversations] = 0
         self.table["renumbered"][conversations] = True
 
@@ -171,6 +174,7 @@ class Conversations:
     ) -> None:
         """Add to the shifts of these flows of the ingress capture."""
         self.any_shifted |= len(flows) > 0
+        self._any_rule |= self.any_shifted
         self._rules["sequence_shift"][self.own(flows)] += sequence
         self._rules["acknowledgement_shift"][self.own(flows)] += acknowledgement
 
@@ -232,19 +236,26 @@ def _enter(flows: Records, own: Indices, first: int, table: Records, rules: Reco
 
 @kernel
 def _identify(
-    packets: Records, own_of_flow: NDArray[np.int32], rules: Records, conversation: NDArray[np.int32], keys: Keys
+    packets: Records,
+    own_of_flow: NDArray[np.int32],
+    rules: Records,
+    any_rule: bool,
+    conversation: NDArray[np.int32],
+    keys: Keys,
 ) -> None:
     for row in range(len(packets)):
         packet = packets[row]
-        rule, digest = rules[unsigned(own_of_flow[packet["flow"]])], packet["digest"]
-        shifted = rule["sequence_shift"] | rule["acknowledgement_shift"]
-        if shifted and packet["flags"] & TCP_SEGMENT and packet["flow"] & 1 == INGRESS:
-            # The digest that `as_at_egress` gives. The numbers wrap at 32 bits, and a SYN acknowledges nothing.
-            old = np.uint64(packet["sequence"])
-            digest += (np.uint64(np.uint32(old + rule["sequence_shift"])) - old) * np.uint64(SEQUENCE_WEIGHT)
-            old = np.uint64(packet["acknowledgement"])
-            new = np.uint64(np.uint32(old + rule["acknowledgement_shift"])) if old else old
-            digest += (new - old) * np.uint64(ACKNOWLEDGEMENT_WEIGHT)
-        root = conversation[row] = rule["root"]
-        header = np.uint64(root) << np.uint64(32) | np.uint64(packet["ip_id"] & rules[unsigned(root)]["ip_id_mask"])
-        keys[row] = digest + header * OTHER_ODD
+        root, digest, ip_id = own_of_flow[packet["flow"]], packet["digest"], np.uint64(packet["ip_id"])
+        if any_rule:  # most paths have none, and reading the rules doubles the time
+            rule = rules[unsigned(root)]
+            shifted = rule["sequence_shift"] | rule["acknowledgement_shift"]
+            if shifted and packet["flags"] & TCP_SEGMENT and packet["flow"] & 1 == INGRESS:
+                # The digest that `as_at_egress` gives. The numbers wrap at 32 bits, and a SYN acknowledges nothing.
+                old = np.uint64(packet["sequence"])
+                digest += (np.uint64(np.uint32(old + rule["sequence_shift"])) - old) * np.uint64(SEQUENCE_WEIGHT)
+                old = np.uint64(packet["acknowledgement"])
+                new = np.uint64(np.uint32(old + rule["acknowledgement_shift"])) if old else old
+                digest += (new - old) * np.uint64(ACKNOWLEDGEMENT_WEIGHT)
+            root = rule["root"]
+            ip_id &= rules[unsigned(root)]["ip_id_mask"]
+        conversation[row], keys[row] = root, digest + (np.uint64(root) << np.uint64(32) | ip_id) * OTHER_ODD

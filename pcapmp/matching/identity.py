@@ -28,7 +28,7 @@ OTHER_ODD = np.uint64(0xD6E8FEB86659FD93)
 
 
 def mix(*columns: NDArray[Any]) -> Keys:
-    """One hash for each row of these integer columns."""
+    """Return one hash for each row of these integer columns."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         keys += column.astype(np.uint64)
@@ -39,12 +39,12 @@ def mix(*columns: NDArray[Any]) -> Keys:
 
 
 def opaque(packets: Records) -> Records:
-    """The same memory without fields, which numpy copies ten times as fast."""
+    """Return the same memory without fields, which numpy copies ten times as fast."""
     return packets.view((np.void, packets.itemsize))
 
 
 def take(packets: Records, which: NDArray[np.integer] | Mask) -> Records:
-    """A copy of the chosen rows."""
+    """Return a copy of the chosen rows."""
     rows = np.flatnonzero(which) if which.dtype == np.bool_ else which
     return opaque(packets).take(rows).view(packets.dtype)
 
@@ -62,17 +62,17 @@ def is_fragment(packets: Records) -> Mask:
 
 
 def is_tcp(packets: Records) -> Mask:
-    """Whether each packet is a whole TCP packet, so that its sequence and acknowledgement numbers are known."""
+    """Return whether each packet is a whole TCP packet, so that its sequence and acknowledgement numbers are known."""
     return np.asarray(packets["flags"] & TCP_SEGMENT, np.bool_)
 
 
 def is_segment(packets: Records) -> Mask:
-    """Whether each packet carries a range of a TCP stream."""
+    """Return whether each packet carries a range of a TCP stream."""
     return np.asarray(is_tcp(packets) & (packets["payload_bytes"] > 0))
 
 
 def starts(*columns: NDArray[Any]) -> Mask:
-    """Marks each row that differs from the row before it."""
+    """Mark each row that differs from the row before it."""
     first = np.zeros(len(columns[0]), np.bool_)
     first[:1] = True
     for column in columns:
@@ -81,27 +81,27 @@ def starts(*columns: NDArray[Any]) -> Mask:
 
 
 def join(packets: Records, keys: Keys) -> NDArray[np.int32]:
-    """For each packet, the only packet of the other side with its key; else ALONE or REPEATED."""
+    """Return for each packet the only packet of the other side with its key; else ALONE or REPEATED."""
     partner = np.empty(len(keys), np.int32)
     _join(packets, keys, empty_slots(len(keys)), partner)
     return partner
 
 
 def empty_slots(count: int) -> NDArray[np.int32]:
-    """A hash table for that many keys, at most half full. A slot holds the first row that has its key, or -1."""
-    return np.full(1 << (2 * count).bit_length(), -1, np.int32)
+    """Return a hash table for that many keys, at most half full. A slot holds the first row that has its key, or -1."""
+    return np.full(4 << (2 * count).bit_length(), -1, np.int8).view(np.int32)  # NumPy fills bytes ten times as fast
 
 
 @subroutine
 def first_slot(slots: NDArray[np.int32], key: np.uint64) -> int:
-    """Where the search for a key begins."""
+    """Return the slot at which the search for a key begins."""
     # The top 28 bits of the product are the best mixed, and enough for the largest table that a round needs.
     return signed((key * _ODD) >> np.uint64(36)) & (len(slots) - 1)
 
 
 @subroutine
 def find_slot(keys: Keys, slots: NDArray[np.int32], key: np.uint64) -> int:
-    """The slot that has the key, or the free one where it belongs."""
+    """Return the slot that has the key, or the free one where it belongs."""
     slot = first_slot(slots, key)
     while slots[unsigned(slot)] >= 0 and keys[unsigned(slots[unsigned(slot)])] != key:
         slot = (slot + 1) & (len(slots) - 1)
@@ -110,7 +110,7 @@ def find_slot(keys: Keys, slots: NDArray[np.int32], key: np.uint64) -> int:
 
 @kernel
 def _join(packets: Records, keys: Keys, slots: NDArray[np.int32], partner: NDArray[np.int32]) -> None:
-    """Equal keys share one slot, so identical packets cost no more than distinct ones.
+    """Fill `partner`. Equal keys share one slot, so identical packets cost no more than distinct ones.
 
     Most packets keep their order. So the row after the latest partner is tried before the table, which takes a third
     less time. If that row is still ALONE, it is the one that the table holds.

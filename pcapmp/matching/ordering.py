@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pcapmp.runtime.compiled import kernel, step
+from pcapmp.runtime.intrinsics import unsigned
 from pcapmp.runtime.threads import in_parallel
 from pcapmp.runtime.workspace import Workspace
 
@@ -164,9 +165,9 @@ def _distribute(
 @kernel
 def _count(flows: NDArray[np.int32], group_of_flow: NDArray[np.int32], counts: NDArray[np.int64]) -> None:
     for flow in flows:
-        group = -1 if flow == NO_FLOW else group_of_flow[flow]
+        group = -1 if flow == NO_FLOW else group_of_flow[unsigned(flow)]
         if group >= 0:
-            counts[group] += 1
+            counts[unsigned(group)] += 1
 
 
 @kernel
@@ -174,10 +175,10 @@ def _scatter(rows: Rows, group_of_flow: NDArray[np.int32], places: NDArray[np.in
     """Copy each row to the next free place of its group, as in a counting sort."""
     for row in range(len(rows.time_ns)):
         flow = rows.flow[row]
-        group = -1 if flow == NO_FLOW else group_of_flow[flow]
+        group = -1 if flow == NO_FLOW else group_of_flow[unsigned(flow)]
         if group >= 0:
-            place = places[group]
-            places[group] = place + 1
+            place = places[unsigned(group)]
+            places[unsigned(group)] = place + 1
             _move(rows, row, target, place)
 
 
@@ -219,12 +220,11 @@ def _merge_sort(rows: Rows, bounds: NDArray[np.int64], spare: Rows) -> int:
 
 @step
 def _move(source: Rows, row: int, target: Rows, place: int) -> None:
-    target.time_ns[place] = source.time_ns[row]
-    target.size[place] = source.size[row]
-    target.flow[place] = source.flow[row]
+    old, new = unsigned(row), unsigned(place)
+    target.time_ns[new], target.size[new], target.flow[new] = source.time_ns[old], source.size[old], source.flow[old]
     if len(source.other_ns):
-        target.other_ns[place] = source.other_ns[row]
+        target.other_ns[new] = source.other_ns[old]
     if len(source.status):
-        target.status[place] = source.status[row]
+        target.status[new] = source.status[old]
     if len(source.frames):
-        target.frames[place] = source.frames[row]
+        target.frames[new] = source.frames[old]

@@ -20,6 +20,7 @@ from pcapmp.matching.pairing import stream
 from pcapmp.matching.pairing.alignment import KIND, Queue, align
 from pcapmp.matching.pairing.block import Block
 from pcapmp.matching.pairing.ledger import Ledger
+from pcapmp.matching.pairing.rounds import _is_clean
 from pcapmp.matching.reading.feed import _hand_over
 from pcapmp.runtime.workspace import Workspace
 
@@ -188,6 +189,9 @@ def test_keys(described, shifts, renumbered):
     unshifted.ignore_ip_id(np.array([0] * renumbered, int))
     assert (unshifted.identify(conversations.as_at_egress(packets))[1] == keys).all()
 
+    untouched, others = with_three_flows(Conversations()).identify(packets), packets["flow"] >= 4
+    assert (untouched[0] == packets["flow"] >> 1).all() and (untouched[1] == keys)[others].all()
+
 
 @given(st.lists(st.tuples(st.integers(0, 2), small, small, st.integers(0, 2), st.booleans(), st.booleans())))
 def test_adding_pairs(described):
@@ -233,6 +237,12 @@ def test_the_states_of_waiting_packets(described, limits):
     assert packets[: stream._keep_waiting(packets, done, limits, waiting)].tolist() == kept.tolist()
     states = [~done, ~done & settled, ~done & ~stale & (time_ns > own["ahead_ns"])]
     assert waiting.tolist() == [[(state & (side == each)).sum() for state in states] for each in (0, 1)]
+
+
+@given(st.lists(st.tuples(st.sampled_from([0, 7, ALONE, REPEATED]), st.booleans()), max_size=4))
+def test_a_clean_round_has_no_repeated_key_and_no_settled_packet_alone(described):
+    partner, settled = (np.array([each[k] for each in described], dtype) for k, dtype in enumerate("i?"))
+    assert _is_clean(partner, settled) == (REPEATED not in partner and (ALONE, True) not in described)
 
 
 @given(st.lists(st.tuples(small, small, st.sampled_from([0, FRAGMENT]), st.integers(0, 1))), st.integers(0, 1), small)

@@ -83,6 +83,8 @@ class Pcap(Container):
 def _find_frames(data: Bytes, at: int, layouts: NDArray[Any], frames: NDArray[Any]) -> tuple[int, int, int]:
     layout = layouts[0]
     big_endian, tick_ns, header_bytes = layout["big_endian"], layout["tick_ns"], layout["header_bytes"]
+    source, link_type, fcs_bytes = layout["source"], layout["link_type"], layout["fcs_bytes"]
+    layer = ETHERNET if link_type == ETHERNET_LINK else LINK
     for count in range(len(frames)):
         start = at + header_bytes
         if start > len(data):
@@ -109,8 +111,7 @@ def _find_frames(data: Bytes, at: int, layouts: NDArray[Any], frames: NDArray[An
         frame["time_ns"] = seconds * 1_000_000_000 + ticks * tick_ns
         frame["time_fault"] = BAD_TIME if ticks * tick_ns > 1_000_000_000 else 0  # some writers round up to 1 s
         frame["start"], frame["end"] = start, at
-        frame["wire_end"] = start + min(max(original, captured), LONGEST_FRAME_BYTES) - layout["fcs_bytes"]
-        frame["layer"] = ETHERNET if layout["link_type"] == ETHERNET_LINK else LINK
-        frame["source"], frame["link_type"] = layout["source"], layout["link_type"]
+        frame["wire_end"] = start + min(max(original, captured), LONGEST_FRAME_BYTES) - fcs_bytes
+        frame["layer"], frame["source"], frame["link_type"] = layer, source, link_type
         frame["flags"], frame["big_endian"] = 0, big_endian != 0
     return len(frames), at, BATCH_FULL

@@ -29,8 +29,8 @@ _RARP, _SLARP_AND_CDP, _PAUSE, _SLOW_PROTOCOLS, _EAPOL, _LLDP, _LOOP_TEST = (
     0x88CC,
     0x9000,
 )
-# Each eight bytes of a payload are multiplied by a factor of their own, so that their order matters. These are arbitrary
-# odd numbers.
+# Each eight bytes of a payload are multiplied by a factor of their own, so that their order matters. The factors are
+# arbitrary odd numbers.
 _WORD_FACTORS = np.array(
     [
         [0x5059360E9F767C45, 0x56F23EEFBDE5C099, 0x6C3047F7CB91CE37, 0x75DB50CCF1446BEB],

@@ -57,7 +57,7 @@ class HeaderLog:
 
         `flows` has each capture's table of flows. One kind of pair may have several rows.
         """
-        present = np.empty((len(conversations), 2), np.int64)
+        present = np.empty((len(conversations) + 1, 2), np.int64)  # a single row would be compiled for separately
         count = _list_changed(conversations, flows, every, present)
         words, packets = np.concatenate([*self._earlier, present[:count]]).T
         return Headers(words >> 4 + _FLOW_BITS, words >> 4 & _FLOW_MASK, words >> 2 & 3, words & 3, packets)

@@ -12,6 +12,7 @@ from pcapmp.matching.pairing.duplicates import find_copies
 from pcapmp.matching.pairing.ledger import Ledger
 from pcapmp.matching.pairing.lookalikes import pair_lookalikes
 from pcapmp.matching.pairing.ranges import pair_datagrams, pair_fragments, pair_segments
+from pcapmp.runtime.compiled import kernel
 
 # One rewriting can hide another, as when NAT gives the same port to several clients within a round. Each pass finds the
 # next. Passes are costly, and what is left after these waits for the next round.
@@ -27,7 +28,8 @@ class Round:
         """Join `packets`, whose first rows are left from the last round. `overdue` marks those that were settled."""
         self._packets, self._ledger, self._overdue = packets, ledger, overdue
         self._done = np.zeros(len(packets), np.bool_)
-        self._join()
+        self._conversation, self._keys = ledger.conversations.identify(packets)
+        self._partner = join(packets, self._keys)
 
     def recent_gaps_ns(self, count: int) -> NDArray[np.int64]:
         """Return the gaps of about that many of the latest pairs."""
@@ -51,17 +53,21 @@ class Round:
     def finish(self, settled: Mask, due: Mask, context: Callable[[], Context]) -> tuple[Mask, Records]:
         """Return the packets that are now accounted for, and the parts of them that still wait."""
         ledger, done = self._ledger, self._done
+        if _is_clean(self._partner, settled):
+            ledger.add_pairs(Block(self._packets, self._conversation, settled, due), self._partner, settled, done)
+            return done, self._packets[:0]
         for number in range(_MOST_PASSES + 1):
             block = Block(self._packets, self._conversation, settled, due)
             self._set_copies_aside(block, context)
             ledger.add_pairs(block, self._partner, settled, done)
-            # On a clean path, only packets whose partner has yet to be read are left, and the round ends here.
             if not (anything_left := settled[rest := self._rest()].any()):
                 break
             self._pair_lookalikes(block, rest[self._partner[rest] == REPEATED], context)
             if number == _MOST_PASSES or not self._learn(block, context, again=number > 0):
                 break
-            self._join()
+            self._conversation, self._keys = ledger.conversations.identify(self._packets)
+            self._partner = np.full(len(done), ALONE, np.int32)
+            self._join_again(np.flatnonzero(~done))
         remainders = self._pair_ranges(block, context) if anything_left else concatenate([])
 
         expired = np.flatnonzero(due & ~done)
@@ -69,14 +75,6 @@ class Round:
         ledger.give_up(take(self._packets, expired))
         done[expired] = True
         return done, remainders
-
-    def _join(self) -> None:
-        self._conversation, self._keys = self._ledger.conversations.identify(self._packets)
-        if self._done.any():
-            self._partner = np.full(len(self._keys), ALONE, np.int32)
-            self._join_again(np.flatnonzero(~self._done))
-        else:
-            self._partner = join(self._packets, self._keys)
 
     def _join_again(self, rows: Indices) -> None:
         partner = join(take(self._packets, rows), self._keys[rows])
@@ -129,3 +127,12 @@ class Round:
         used, remainders = pair_segments(block, self._rest(), self._ledger, pair)
         self._done[used] = True
         return remainders
+
+
+@kernel
+def _is_clean(partner: NDArray[np.int32], settled: Mask) -> bool:
+    """Return whether the join has left nothing to the other methods: only packets whose partner has yet to be read."""
+    open_rows = 0
+    for row in range(len(partner)):
+        open_rows += (partner[row] == REPEATED) | (partner[row] == ALONE) & settled[row]
+    return open_rows == 0

@@ -65,13 +65,16 @@ class Matcher:
             before = self._count
             self._read()
             self._match(before)
-            if self._waiting[:, _WAITING].sum() - self._waiting[:, _OVERDUE].sum() > MOST_IN_FLIGHT:
+            if self._count - self._overdue_count() > MOST_IN_FLIGHT:
                 raise InputError(
                     f"{self._feeds[0].name} and {self._feeds[1].name}: more than {MOST_IN_FLIGHT:,} packets are in "
                     "flight at once, which is the limit; capture fewer flows"
                 )
             shares = [feed.share for feed in self._feeds]
             self._workspace.progress("Matching", sum(share or 0 for share in shares), None if None in shares else 2)
+
+    def _overdue_count(self) -> int:
+        return sum(self._waiting[:, _OVERDUE].tolist())
 
     def _read(self) -> None:
         """Take more packets from each capture, unless it is already well ahead of the other."""
@@ -122,7 +125,7 @@ class Matcher:
             self._gaps_ns = (int(gaps_ns[trimmed]), int(gaps_ns[len(gaps_ns) // 2]), int(gaps_ns[-1 - trimmed]))
         self._set_limits()
         _classify(packets, self._limits, settled, due)
-        if (missing := int(self._waiting[:, _OVERDUE].sum())) > MOST_MISSING:
+        if (missing := self._overdue_count()) > MOST_MISSING:
             # Giving up the older half leaves room for many rounds before this happens again.
             due[np.flatnonzero(settled[:carried])[: missing - MOST_MISSING // 2]] = True
             self.hurried = True
@@ -131,7 +134,7 @@ class Matcher:
         self._count = _keep_waiting(packets, done, self._limits, self._waiting)
         if all(feed.ended for feed in self._feeds):
             self._ledger.add_strays(remainders, copies=False)
-        else:
+        elif len(remainders):
             self._append(remainders)
             self._waiting[:, _WAITING] += np.bincount(remainders["flow"] & 1, minlength=2)
         self._drained = [feed.ended and not self._waiting[side, _WAITING] for side, feed in enumerate(self._feeds)]
