@@ -1,33 +1,22 @@
 """The pipeline from captures, or from a table of matched packets, to a result."""
 
-import dataclasses
-import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
 from pcapmp.api.arguments import AnalysisArguments, recorded_options, stage_options
 from pcapmp.api.result import Result
-from pcapmp.estimation.estimates import Estimates
+from pcapmp.api.tables import Estimator, result_tables
 from pcapmp.estimation.passive import estimate
-from pcapmp.estimation.series.cumulative import cumulative_at_packets
 from pcapmp.grouping.captures import match
 from pcapmp.grouping.tabular import match_table
 from pcapmp.io.files import StrPath
 from pcapmp.io.urls import name_of
 from pcapmp.matching.traces import Matched
-from pcapmp.options import EstimationOptions
-from pcapmp.prediction.demand import demand_table
-from pcapmp.results.assembly import assemble
-from pcapmp.results.flows import worst_flows
-from pcapmp.results.packets import packet_batches
-from pcapmp.results.parts import parts
 from pcapmp.results.provenance import Provenance
 from pcapmp.results.tables import ResultTables
 from pcapmp.runtime.workspace import Workspace
-
-Estimator = Callable[[Matched, EstimationOptions, Workspace], Estimates]
 
 
 def analyze(
@@ -51,7 +40,7 @@ def analyze(
     def describe(matched: Matched) -> ResultTables:
         options = recorded_options(matching, estimation)
         provenance = Provenance("analyze", tuple(map(name_of, points)), options, matched.clock)
-        return result_tables(matched, estimate(matched, estimation, workspace), provenance, workspace, packets)
+        return result_tables(matched, estimation, provenance, workspace, packets)
 
     return Result(analyze_points(points, matching, estimation, workspace, packets, describe))
 
@@ -86,23 +75,9 @@ def measure(
         provenance = Provenance(command, (), options)
     else:
         raise TypeError("a table holds both points, so it takes no egress")
-    return Result(result_tables(matched, estimator(matched, estimation, workspace), provenance, workspace, packets))
+    return Result(result_tables(matched, estimation, provenance, workspace, packets, estimator))
 
 
 def _workspace(arguments: AnalysisArguments) -> Workspace:
     spill_dir = arguments.get("spill_dir")
     return Workspace(None if spill_dir is None else Path(spill_dir), arguments.get("progress"))
-
-
-def result_tables(
-    matched: Matched, estimates: Estimates, provenance: Provenance, workspace: Workspace, packets: bool
-) -> ResultTables:
-    """Return all the tables of a result, with that of the `packets` if asked."""
-    tables = assemble(matched, estimates, provenance)
-    more = {"flows": worst_flows(matched), "parts": parts(matched), "demand": demand_table(matched)}
-    details = tables.details | {name: table for name, table in more.items() if table is not None}
-    tables = dataclasses.replace(tables, details=details)
-    if packets:
-        batches = functools.partial(packet_batches, matched, *cumulative_at_packets(matched.traces, workspace))
-        tables = dataclasses.replace(tables, packets=batches)
-    return tables

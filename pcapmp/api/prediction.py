@@ -2,8 +2,7 @@
 
 import dataclasses
 
-from pcapmp.api.analysis import result_tables
-from pcapmp.estimation.passive import estimate
+from pcapmp.api.tables import result_tables
 from pcapmp.options import EstimationOptions
 from pcapmp.prediction.changes import Change
 from pcapmp.prediction.outcome import predict_outcome
@@ -27,7 +26,7 @@ def predict_tables(tables: ResultTables, change: Change) -> ResultTables:
     asked = dataclasses.asdict(change) | {"without": list(change.without)}
     recorded = source.options | {"window_ns": options.window_ns, "link_rate_bps": None, "change": asked}
     provenance = Provenance("predict", source.inputs, recorded, source.clock)
-    made = result_tables(outcome.matched, estimate(outcome.matched, options, workspace), provenance, workspace, False)
+    made = result_tables(outcome.matched, options, provenance, workspace)
     # The demand keeps no addresses, so the worst flows cannot be named.
     details = {name: table for name, table in made.details.items() if name != "flows"} | {"prediction": outcome.ranges}
     first_of_each = {notice.code: notice for notice in reversed(made.provenance.warnings)}

@@ -22,12 +22,12 @@ def hops_json(result: "Result") -> dict[str, Any]:
 
 def print_hops(result: "Result", order: str | None = None, top: int | None = None) -> None:
     """Name the guilty hop, then print each hop's figures, and the worst aggregates and flows at each hop."""
-    if "hops" not in result.details:
-        return
     from pcapmp.api.result import tables_of
+
+    if "hops" not in (tables := tables_of(result)).details:
+        return
     from pcapmp.decisions.tandem.blame import guilty_sentences, hop_totals
 
-    tables = tables_of(result)
     for sentence in guilty_sentences(tables):
         print_paragraph(sentence)
     print()

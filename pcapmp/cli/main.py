@@ -10,8 +10,10 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import typer
+import typer.main
 
 from pcapmp.cli import process
+from pcapmp.cli.plain_values import skip_needless_conversions
 from pcapmp.errors import InputError
 from pcapmp.io.guard import protecting_inputs
 from pcapmp.io.text import printable
@@ -89,12 +91,14 @@ def build_app(commands: Sequence[str] = _COMMANDS) -> typer.Typer:
 
 
 def run(words: list[str]) -> int:
-    """Runs one command line and gives its exit status."""
+    """Run one command line, and return its exit status."""
     named = [word for word in words[:1] if word in _COMMANDS]  # building the other commands would take 0.05 s
     try:
         try:
             with protecting_inputs():
-                build_app(named or _COMMANDS)(words, prog_name="pcapmp")
+                program = typer.main.get_command(build_app(named or _COMMANDS))
+                skip_needless_conversions(program)
+                program(words, prog_name="pcapmp")
         finally:
             sys.stdout.flush()
     except SystemExit as stopped:
@@ -110,7 +114,7 @@ def run(words: list[str]) -> int:
 
 
 def _report(error: Exception) -> int:
-    """Says why a command failed, and gives the exit status."""
+    """Say why a command failed, and return the exit status."""
     if is_out_of_memory(error):
         print(f"error: {OUT_OF_MEMORY}", file=sys.stderr)
     elif isinstance(error, InputError | OSError):
@@ -122,7 +126,7 @@ def _report(error: Exception) -> int:
 
 
 class _StandardError(logging.Handler):
-    """Looks up the stream for each message, since a progress bar swaps it."""
+    """A handler that looks up the stream for each message, since a progress bar swaps it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(printable(record.getMessage()), file=sys.stderr, flush=True)

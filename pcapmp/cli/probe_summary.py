@@ -1,8 +1,10 @@
-"""How `scan` and `chirp` end: the probes first, then what every result shows."""
+"""What `scan` and `chirp` share: they measure, print the probes, and end with what every result shows."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from pcapmp.api.arguments import AnalysisArguments
+from pcapmp.cli.console import progress_bar
 from pcapmp.cli.summary import finish
 from pcapmp.io.text import printable
 from pcapmp.units import format_rate
@@ -14,13 +16,22 @@ if TYPE_CHECKING:
 _SHOWN_ROWS = 3
 
 
-def finish_probed(
-    result: "Result", table: str, print_probes: "Callable[[list[Row]], None]", output: str, as_json: bool
+def run_probed(
+    measure: "Callable[..., Result]",
+    arguments: AnalysisArguments,
+    table: str,
+    print_probes: "Callable[[list[Row]], None]",
+    output: str,
+    as_json: bool,
 ) -> None:
-    """Saves and prints the result with its details `table`."""
+    """Call `measure` with the arguments, then save and print its result with the details `table`."""
     from pcapmp.labels import clock_time
     from pcapmp.results.schema import ROW_COLUMNS
+    from pcapmp.results.store import check_destination
 
+    check_destination(output)
+    with progress_bar() as arguments["progress"]:
+        result = measure(**arguments)
     lines = result.details[table].to_pylist()
     if not as_json:
         rows = [row for row in result.aggregates.to_pylist() if row["probes"]]

@@ -32,7 +32,7 @@ def tune() -> None:
 
 
 def _keep_freed_memory() -> None:
-    """Stops glibc from handing each batch's arrays back to the system, which must then clear new pages for the next.
+    """Stop glibc from handing each batch's arrays back to the system, which must then clear new pages for the next.
 
     That takes 6 % off an analysis of 10,000 flows.
     """
@@ -88,7 +88,7 @@ def with_preparations(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _start_arrow_without_pandas() -> None:
-    """Saves the time of importing pandas, which no command uses.
+    """Save the time of importing pandas, which no command uses.
 
     When Arrow makes its first array, it imports pandas if that is installed. It looks only once, so we make an array
     while pandas is hidden.
@@ -103,6 +103,6 @@ def _start_arrow_without_pandas() -> None:
 
 
 def leave(status: int) -> None:
-    """Exits without a last search for garbage."""
+    """Exit without a last search for garbage."""
     gc.freeze()
     sys.exit(status)

@@ -43,10 +43,11 @@ def print_result(
     """Print a result, ranked if `order` or `top` is given. If not, a script gets all rows, and a person some."""
     from pcapmp.api.result import tables_of
     from pcapmp.results import findings
+    from pcapmp.results.tables import plain
 
     tables = tables_of(result)
     order = order or ("bytes" if top else None)
-    metadata, flows = result.metadata, result.details.get("flows")
+    metadata, flows = result.metadata, plain(tables.details["flows"]) if "flows" in tables.details else None
     print_warnings(result.warnings)
     if as_json:
         said = {"aggregates": _ranked(result.aggregates, order, top).to_pylist(), "warnings": metadata["warnings"]}

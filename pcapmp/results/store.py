@@ -27,6 +27,7 @@ from pcapmp.results.tables import LABEL_COLUMNS, ResultTables
 
 _METADATA_KEY = "pcapmp"
 _ROW_GROUP_ROWS = 1 << 20
+_WRITERS = 4  # threads; a result has no more large tables than this
 _SCHEMAS = {"aggregates": AGGREGATES, "curves": CURVES, "packets": REQUIRED_PACKETS}
 _DESKTOP_LITTER = {".DS_Store", "Thumbs.db"}
 # The pauses before each new try at a result that is being replaced. They add up to about a second.
@@ -41,7 +42,7 @@ class _MixedError(InputError):
 
 
 def save(tables: ResultTables, folder: StrPath) -> None:
-    """Writes a result, in place of an earlier one if that is all the folder holds."""
+    """Write a result, in place of an earlier one if that is all the folder holds."""
     check_destination(folder)
     with atomic_folder(folder) as staging:
         write_files(tables, staging)
@@ -49,22 +50,22 @@ def save(tables: ResultTables, folder: StrPath) -> None:
 
 
 def write_files(tables: ResultTables, folder: Path) -> None:
-    """Writes aggregates.parquet last, so that an interrupted folder never looks finished."""
+    """Write the tables, and aggregates.parquet last, so that an interrupted folder never looks finished."""
     names = ["aggregates", "curves", *tables.details, *(["packets"] if tables.packets else [])]
     identity = {"format_version": FORMAT_VERSION, "result_id": secrets.token_hex(8), "files": names}
     metadata = json.dumps(identity | tables.provenance.to_json())
     if tables.packets:
         _write(folder / "packets.parquet", _row_groups(tables.packets()), metadata)
-    with ThreadPoolExecutor(1) as helper:  # with 10,000 flows, this takes a quarter off the writing
-        curves = helper.submit(_write, folder / "curves.parquet", [tables.curves], metadata)
-        for name, table in tables.details.items():
-            _write(folder / f"{name}.parquet", [table], metadata)
-    curves.result()
+    # Arrow writes without the GIL, so the largest tables begin first and the small ones fill the other threads.
+    others = sorted((tables.details | {"curves": tables.curves}).items(), key=lambda named: -named[1].num_rows)
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        for written in [pool.submit(_write, folder / f"{name}.parquet", [table], metadata) for name, table in others]:
+            written.result()
     _write(folder / "aggregates.parquet", [tables.aggregates], metadata)
 
 
 def check_destination(folder: StrPath) -> None:
-    """Refuses a destination where saving would destroy anything but an earlier result."""
+    """Refuse a destination where saving would destroy anything but an earlier result."""
     path = output_path(folder)
     nearest = next(each for each in (path, *path.parents) if each.exists())
     if not nearest.is_dir():
@@ -243,7 +244,7 @@ def _check_columns(schema: pa.Schema, wanted: Iterable[pa.Field]) -> None:
 
 
 def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    """Joins the batches of small aggregates. Yields at least one table, since a file needs a schema."""
+    """Join the batches of small aggregates. Yield at least one table, since a file needs a schema."""
     pending: list[pa.RecordBatch] = []
     rows = 0
     for batch in batches:

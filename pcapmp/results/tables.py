@@ -18,6 +18,7 @@ PacketBatches = Callable[[], Iterator[pa.RecordBatch]]
 
 LABEL_COLUMNS = ("name", "aggregate", "direction", "kind", "fate")
 _LISTED_AGGREGATES = 20
+_CONVERTED_ROWS = 128  # into dictionaries, at once: few enough for one look-up, and enough for a walk through all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,31 +37,31 @@ class ResultTables:
         object.__setattr__(self, "details", {name: _encoded(table) for name, table in self.details.items()})
 
     def select(self, aggregate: str | None = None, direction: str | None = None) -> list[Row]:
-        """An aggregate's rows, one per window. The default is the forward direction of the only aggregate."""
+        """Return an aggregate's rows, one per window. The default is the forward direction of the only aggregate."""
         self._check_one_pair()
         direction = direction or "forward"
         if direction not in ("forward", "reverse"):
             raise InputError(f"the direction is {direction!r}: wanted forward or reverse")
         if aggregate is None:
             aggregate = self._only_aggregate(direction)
-        if (aggregate, direction) in self._rows:
-            return [dict(row) for row in self._rows[aggregate, direction]]
+        if (aggregate, direction) in self._positions:
+            return [self._row(position) for position in self._positions[aggregate, direction]]
         other = "reverse" if direction == "forward" else "forward"
-        if (aggregate, other) in self._rows:
+        if (aggregate, other) in self._positions:
             raise InputError(f"aggregate {aggregate!r} has no {direction} traffic; try --direction {other}")
         raise self.unknown_aggregate(aggregate)
 
     def labels(self) -> list[tuple[str, str]]:
-        """Each aggregate and direction, once."""
+        """Return each aggregate and direction, once."""
         self._check_one_pair()
-        return list(self._rows)
+        return list(self._positions)
 
     def unknown_aggregate(self, label: str) -> InputError:
-        """The error for a label that the result lacks, which lists those that it has."""
+        """Return the error for a label that the result lacks, which lists those that it has."""
         return InputError(f"there is no aggregate {label!r}; the result has {self._listing()}")
 
     def curve(self, row: Mapping[str, Any], kind: str) -> Curve | None:
-        """A row's `estimate`, `guarantee` or `envelope`, if it has one."""
+        """Return a row's `estimate`, `guarantee` or `envelope`, if it has one."""
         key = (*(row[name] for name in self._row_columns), kind)
         if key not in self._built and key in self._spans:
             segments = self.curves.slice(*self._spans[key])
@@ -80,23 +81,37 @@ class ResultTables:
             raise InputError("this is the summary of a batch: name one pair's result, which its column 'result' gives")
 
     def _only_aggregate(self, direction: str) -> str:
-        labels = {label for label, way in self._rows if way == direction} or {label for label, _ in self._rows}
+        labels = {label for label, way in self._positions if way == direction} or {
+            label for label, _ in self._positions
+        }
         if len(labels) != 1:
             raise InputError(f"choose an aggregate with --aggregate; the result has {self._listing()}")
         return labels.pop()
 
     def _listing(self) -> str:
-        labels = list(dict.fromkeys(label for label, _ in self._rows))
+        labels = list(dict.fromkeys(label for label, _ in self._positions))
         more = len(labels) - _LISTED_AGGREGATES
         listed = ", ".join(map(repr, labels[:_LISTED_AGGREGATES])) or "none"
         return listed + (f" and {more} more (see aggregates.parquet)" if more > 0 else "")
 
+    def _row(self, position: int) -> Row:
+        block, place = divmod(position, _CONVERTED_ROWS)
+        if block not in self._blocks:
+            self._blocks[block] = self.aggregates.slice(position - place, _CONVERTED_ROWS).to_pylist()
+        return dict(self._blocks[block][place])
+
     @functools.cached_property
-    def _rows(self) -> dict[tuple[str, str], list[Row]]:
-        rows: dict[tuple[str, str], list[Row]] = {}
-        for row in self.aggregates.to_pylist():
-            rows.setdefault((row["aggregate"], row["direction"]), []).append(row)
-        return rows
+    def _blocks(self) -> dict[int, list[Row]]:
+        return {}
+
+    @functools.cached_property
+    def _positions(self) -> dict[tuple[str, str], list[int]]:
+        """Each aggregate and direction has these rows of `aggregates`."""
+        positions: dict[tuple[str, str], list[int]] = {}
+        labels = zip(self.aggregates["aggregate"].to_pylist(), self.aggregates["direction"].to_pylist(), strict=True)
+        for position, label in enumerate(labels):
+            positions.setdefault(label, []).append(position)
+        return positions
 
     @functools.cached_property
     def _row_columns(self) -> tuple[str, ...]:
@@ -108,7 +123,7 @@ class ResultTables:
 
     @functools.cached_property
     def _spans(self) -> dict[tuple[Any, ...], tuple[int, int]]:
-        """The first row and the row count of each curve."""
+        """Each curve has this first row and this count of rows."""
         if not len(self.curves):
             return {}
         keys = self.curves.select([*self._row_columns, "kind"]).unify_dictionaries().combine_chunks()
@@ -128,7 +143,7 @@ class ResultTables:
 
 
 def plain(table: pa.Table) -> pa.Table:
-    """The table with ordinary strings in place of dictionary-encoded ones."""
+    """Return the table with ordinary strings in place of dictionary-encoded ones."""
     fields = [f.with_type(f.type.value_type) if pa.types.is_dictionary(f.type) else f for f in table.schema]
     return table.cast(pa.schema(fields))
 

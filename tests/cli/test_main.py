@@ -72,6 +72,14 @@ def test_many_rows_print_as_the_busiest_few(tmp_path, capsys):
     assert len(said.splitlines()) < 30
 
 
+def test_a_command_line_without_numbers_is_read_without_pydantic(tmp_path):
+    code = "import sys; from pcapmp.cli.main import run; run(sys.argv[1:]); sys.exit('pydantic' in sys.modules)"
+    words = ["show", str(tmp_path / "missing"), "--sort", "loss", "--json"]
+    done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+    assert "no such result folder" in done.stderr
+    assert done.returncode == 0
+
+
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     ours, theirs = pty.openpty()
     words = [*COMMAND, "analyze", *pair("shaper"), "-o", tmp_path / "result", "--json"]

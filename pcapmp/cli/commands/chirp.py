@@ -1,13 +1,14 @@
 """pcapmp chirp"""
 
+import functools
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pcapmp.api.arguments import AnalysisArguments
-from pcapmp.cli.console import print_records, progress_bar
+from pcapmp.cli.console import print_records
 from pcapmp.cli.parameters import DEFAULT_OUTPUT, Egress, Ingress, Json, Output, with_analysis_options
-from pcapmp.cli.probe_summary import finish_probed
+from pcapmp.cli.probe_summary import run_probed
 from pcapmp.options import ChirpCriterion, ChirpOptions
 from pcapmp.units import format_duration, format_rate
 
@@ -34,12 +35,9 @@ def command(
 ) -> None:
     """Derive service curves from captures of rate chirps."""
     from pcapmp.api.probing import chirp
-    from pcapmp.results.store import check_destination
 
-    check_destination(output)
-    with progress_bar() as arguments["progress"]:
-        result = chirp(ingress, egress, criterion=criterion, **arguments)
-    finish_probed(result, "chirps", _print_chirps, output, as_json)
+    measure = functools.partial(chirp, ingress, egress, criterion=criterion)
+    run_probed(measure, arguments, "chirps", _print_chirps, output, as_json)
 
 
 def _print_chirps(chirps: "list[Row]") -> None:

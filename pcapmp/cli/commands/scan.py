@@ -1,13 +1,14 @@
 """pcapmp scan"""
 
+import functools
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from pcapmp.api.arguments import AnalysisArguments
-from pcapmp.cli.console import print_records, progress_bar
+from pcapmp.cli.console import print_records
 from pcapmp.cli.parameters import DEFAULT_OUTPUT, Egress, Ingress, Json, Output, with_analysis_options
-from pcapmp.cli.probe_summary import finish_probed
+from pcapmp.cli.probe_summary import run_probed
 from pcapmp.options import ScanCriterion, ScanOptions
 from pcapmp.units import format_duration, format_rate, format_size
 
@@ -40,18 +41,15 @@ def command(
 ) -> None:
     """Derive service curves from captures of a rate scan."""
     from pcapmp.api.probing import scan
-    from pcapmp.results.store import check_destination
 
-    check_destination(output)
-    with progress_bar() as arguments["progress"]:
-        result = scan(
-            ingress, egress, criterion=criterion, threshold_ns=threshold, median_window=median_window, **arguments
-        )
-    finish_probed(result, "trains", _print_trains, output, as_json)
+    measure = functools.partial(
+        scan, ingress, egress, criterion=criterion, threshold_ns=threshold, median_window=median_window
+    )
+    run_probed(measure, arguments, "trains", _print_trains, output, as_json)
 
 
 def _print_trains(trains: "list[Row]") -> None:
-    """The scan with the lowest limit, which has the most to say."""
+    """Print the scan with the lowest limit, which has the most to say."""
     scans: dict[int, list[Row]] = {}
     for train in trains:
         scans.setdefault(train["scan"], []).append(train)
