@@ -14,7 +14,7 @@ from pcapmp.matching.ordering import MOST_GROUPS_AT_ONCE, NO_FLOW, Rows, arrange
 from pcapmp.matching.traces import FLOW_TOTALS, LOST, Traces, Unmatched
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.compiled import kernel
-from pcapmp.runtime.intrinsics import AHEAD, prefetch
+from pcapmp.runtime.intrinsics import AHEAD, prefetch, unsigned
 from pcapmp.runtime.lookup import lookup_table
 from pcapmp.runtime.workspace import Workspace
 
@@ -39,9 +39,6 @@ def group(
 
     `span_ns` is the first and the last timestamp of the ingress capture, to which --start and --end may refer.
     """
-    for part in _chunks(packets.strays):
-        own = part.flow != NO_FLOW
-        part.flow[own] = packets.same_flow[part.flow[own]]
     out_of_period = _keep_period(packets, options, span_ns)
     totals = lookup_table(len(packets.reverse), FLOW_TOTALS)
     add_up(packets.pairs, packets.strays, totals)
@@ -59,7 +56,7 @@ def group(
     groups, reverse, group_of_flow = _number_groups(aggregates, packets.reverse, kept)
 
     def arranged(rows: Rows, counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], Rows, NDArray[np.void] | None]:
-        sizes = np.bincount(group_of_flow[kept], counts[kept], len(groups)).astype(np.int64)
+        sizes = np.bincount(group_of_flow + 1, counts, len(groups) + 1)[1:].astype(np.int64)
         bounds, rows = arrange(rows, group_of_flow, sizes, workspace)
         return bounds, rows, rows.frames if len(packets.pairs.frames) else None
 
@@ -100,14 +97,15 @@ def _number_groups(
     aggregates: Aggregates, reverse: NDArray[np.bool_], kept: NDArray[np.bool_]
 ) -> tuple[pa.Table, NDArray[np.bool_], NDArray[np.int32]]:
     """Return the kept flows' groups (by aggregate, forward first), which of them are reverse, and each flow's group."""
-    codes, kept_groups = np.unique(aggregates.of_flow[kept] * 2 + reverse[kept], return_inverse=True)
-    aggregate, is_reverse = np.divmod(codes, 2)
-    if (count := len(np.unique(aggregate))) > MOST_AGGREGATES:
+    code_of_flow = (aggregates.of_flow * 2 + reverse)[kept]
+    used = np.bincount(code_of_flow) > 0
+    aggregate, is_reverse = np.divmod(np.flatnonzero(used), 2)
+    if (count := 1 + np.count_nonzero(np.diff(aggregate))) > MOST_AGGREGATES:
         raise InputError(
             f"--by makes {count:,} aggregates, and the limit is {MOST_AGGREGATES:,}: use coarser keys or --where"
         )
     group_of_flow = np.full(len(kept), -1, np.int32)
-    group_of_flow[kept] = kept_groups
+    group_of_flow[kept] = (np.cumsum(used, dtype=np.int32) - 1)[code_of_flow]
     directions = pa.array([_DIRECTIONS[each] for each in is_reverse.tolist()], pa.string())
     return aggregates.table(aggregate).add_column(1, "direction", directions), is_reverse == 1, group_of_flow
 
@@ -116,9 +114,9 @@ def _number_groups(
 def add_up(pairs: Rows, strays: Rows, totals: NDArray[np.void]) -> None:
     """Fill each flow's FLOW_TOTALS, which start at zero. Sorting into groups needs the counts in any case."""
     for row in range(len(pairs.time_ns)):
-        prefetch(totals, pairs.flow[min(row + AHEAD, len(pairs.flow) - 1)])
+        prefetch(totals, pairs.flow[unsigned(min(row + AHEAD, len(pairs.flow) - 1))])
         if pairs.flow[row] != NO_FLOW:
-            own, delay_ns = totals[pairs.flow[row]], pairs.other_ns[row] - pairs.time_ns[row]
+            own, delay_ns = totals[unsigned(pairs.flow[row])], pairs.other_ns[row] - pairs.time_ns[row]
             if delay_ns > own["delay_max_ns"] or own["packets"] == 0:
                 own["delay_max_ns"], own["delay_max_at_ns"] = delay_ns, pairs.time_ns[row]
             own["packets"] += 1

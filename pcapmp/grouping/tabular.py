@@ -63,7 +63,7 @@ def match_table(table: Any, options: MatchOptions, workspace: Workspace) -> Matc
     columns = (arrival_ns, departure_ns, size, flow)
     pairs, strays = _rows(columns, ~lost, workspace, strays=False), _rows(columns, lost, workspace, strays=True)
     strays.status["fate"], strays.status["entered"], strays.status["sign"] = LOST, True, NO_SIGN
-    packets = Packets(pairs, strays, reverse[example], np.arange(len(example), dtype=np.int32), _resolution_ns(pairs))
+    packets = Packets(pairs, strays, reverse[example], _resolution_ns(pairs))
     span_ns = first_ns, last_ns
     groups, traces, unmatched, group_of_flow, totals, skipped = group(packets, aggregates, options, span_ns, workspace)
     flows = Flows(group_of_flow, dscp[example], proto[example], TableNames(group_of_flow, groups["aggregate"]), totals)

@@ -48,9 +48,6 @@ class Packets:
     pairs: Rows  # arrival and departure
     strays: Rows  # the time at which each was seen, and its fate
     reverse: NDArray[np.bool_]  # for each flow
-    # For each flow, the flow number that its matched packets carry. The two may differ, because each capture numbers
-    # its own flows.
-    same_flow: NDArray[np.int32]
     resolution_ns: int
 
 
@@ -97,7 +94,7 @@ def account(
     doubted = any(warning.code == "unmatched" for warning in warnings)
     skipped["seen on one side only" if doubted else "local to one side"] = outcome.local_packets
     skipped["fragments of a lost datagram"] = ledger.orphans
-    packets = Packets(outcome.pairs, outcome.strays, outcome.reverse_flow, outcome.same_flow, coverage.resolution_ns)
+    packets = Packets(outcome.pairs, outcome.strays, outcome.reverse_flow, coverage.resolution_ns)
     span_ns = coverage.first_ns[INGRESS], coverage.last_ns[INGRESS]
     return Accounted(packets, outcome.flows, span_ns, outcome.clock, dict(+skipped), tuple(warnings), outcome.changes)
 

@@ -94,7 +94,7 @@ class Flows:
     """One entry for each flow number.
 
     A flow is the packets of one direction that agree in addresses, protocol, ports, DSCP and VLAN tag, as the ingress
-    capture shows them. The numbers have gaps: an entry whose `group` is -1 has no packets.
+    capture shows them. An entry whose `group` is -1 has no packets, or the options left them out.
     """
 
     group: NDArray[np.int32]  # its row in `Matched.groups`, or -1
@@ -106,12 +106,12 @@ class Flows:
 
     @property
     def egress_dscp(self) -> NDArray[np.int32]:
-        """The DSCP with which most of each flow's packets left the path."""
+        """Return the DSCP with which most of each flow's packets left the path."""
         return self.dscp if self.rewritten_dscp is None else self.rewritten_dscp
 
     @functools.cached_property
     def connection(self) -> NDArray[np.int32]:
-        """A number, below the count of entries, that both directions of one 5-tuple share."""
+        """Return for each flow a number, below the count of entries, that both directions of one 5-tuple share."""
         return self.names.connections()
 
     def label(self, flow: int) -> str:

@@ -32,13 +32,10 @@ class Leg:
         self.pairs, self.strays, self.reverse = found.packets.pairs, found.packets.strays, found.packets.reverse
         self.before = np.full(len(self.reverse), NO_FLOW, np.int32)  # the same flow in the hop before
         self.has_side_traffic = False
-        for part in chunks(self.strays):  # each capture numbers its own flows, so give strays the numbers of pairs
-            own = part.flow != NO_FLOW
-            part.flow[own] = found.packets.same_flow[part.flow[own]]
 
     @functools.cached_property
     def delivered(self) -> NDArray[np.int64]:
-        """The number of packets that were seen at both points."""
+        """Return the number of each flow's packets that were seen at both points."""
         counts = np.zeros(len(self.reverse) + 1, np.int64)
         for part in chunks(self.pairs):
             counts += np.bincount(part.flow - NO_FLOW, minlength=len(counts))

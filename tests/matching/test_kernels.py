@@ -257,14 +257,15 @@ def test_handing_over(described, side, previous_ns):
     assert [first, later] == [sum(each[2:] == (FRAGMENT, offset) for each in described) for offset in (0, 1)]
 
 
-@given(st.lists(st.tuples(small, small, small, st.sampled_from([0, 1, NO_FLOW]))))
+@given(st.lists(st.tuples(small, small, small, st.sampled_from([0, 2, NO_FLOW]))))
 def test_orienting(tuples):
-    """Flow 0 runs forward, and flow 1 in reverse."""
+    """Flow 0 runs forward, and flow 2 in reverse."""
     rows, longest_ns = rows_of(tuples), np.zeros(2, np.int64)
-    _orient(rows, np.array([1, -1], np.int8), longest_ns)
-    wanted = [{0: (a, max(a, b)), 1: (min(a, b), a), NO_FLOW: (a, b)}[flow] for a, b, _, flow in tuples]
+    _orient(rows, np.array([1, 0, -1], np.int8), longest_ns)
+    wanted = [{0: (a, max(a, b)), 2: (min(a, b), a), NO_FLOW: (a, b)}[flow] for a, b, _, flow in tuples]
     assert list(zip(rows.time_ns, rows.other_ns, strict=True)) == wanted
-    delays = [[0] + [b - a for (a, b), row in zip(wanted, tuples, strict=True) if row[3] == flow] for flow in (0, 1)]
+    delays = [[0] + [b - a for (a, b), row in zip(wanted, tuples, strict=True) if row[3] == flow] for flow in (0, 2)]
+    assert rows.flow.tolist() == [{0: 0, 2: 1, NO_FLOW: NO_FLOW}[row[3]] for row in tuples]
     assert longest_ns.tolist() == list(map(max, delays))
 
 

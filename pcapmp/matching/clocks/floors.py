@@ -10,6 +10,7 @@ from pcapmp.matching.conversations import NEVER
 from pcapmp.matching.identity import Indices
 from pcapmp.matching.ordering import NO_FLOW, Rows
 from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.intrinsics import unsigned
 
 CHUNK_ROWS = 1 << 18  # pairs at a time, so that temporary arrays stay small however long the trace is
 # Rounding alone moves a delay by up to two ticks of the clock. A change must be several times that to mean anything.
@@ -93,9 +94,9 @@ def _lowest(
 ) -> None:
     """Find the lowest delay and its row, for each direction and each stretch of `width` rows."""
     for stretch in range(rows.shape[1]):
-        for row in range(stretch * width, min((stretch + 1) * width, len(pairs.time_ns))):
+        for row in range(unsigned(stretch * width), unsigned(min((stretch + 1) * width, len(pairs.time_ns)))):
             flow = pairs.flow[row]
-            sign = 0 if flow == NO_FLOW else sign_of_flow[flow]
-            way, delay_ns = np.int64(sign < 0), sign * (pairs.other_ns[row] - pairs.time_ns[row])
+            sign = 0 if flow == NO_FLOW else sign_of_flow[unsigned(flow)]
+            way, delay_ns = unsigned(sign < 0), sign * (pairs.other_ns[row] - pairs.time_ns[row])
             if sign and delay_ns < lowest_ns[way, stretch]:
                 lowest_ns[way, stretch], rows[way, stretch] = delay_ns, row

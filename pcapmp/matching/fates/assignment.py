@@ -8,20 +8,20 @@ from numpy.typing import NDArray
 from pcapmp.errors import Notice
 from pcapmp.matching.clocks.correction import Correction, Synchroniser
 from pcapmp.matching.clocks.floors import CHUNK_ROWS
-from pcapmp.matching.conversations import BOTH_SIDES, replies
+from pcapmp.matching.conversations import BOTH_SIDES, Conversations, replies
 from pcapmp.matching.directions import may_oppose, reversed_conversations, with_unpaired
 from pcapmp.matching.fates.census import Census
 from pcapmp.matching.fates.changes import Changes, changes
 from pcapmp.matching.fates.receipts import sign_lost_segments
 from pcapmp.matching.fates.silences import Silences
-from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, opaque, take
+from pcapmp.matching.identity import EGRESS, INGRESS, Indices, Mask, Records, concatenate, take
 from pcapmp.matching.ordering import NO_FLOW, UNDECIDED, Rows, sort_by_time
 from pcapmp.matching.pairing.ledger import Ledger
 from pcapmp.matching.reading.feed import Coverage
 from pcapmp.matching.traces import FATES, LOST, OUTSIDE, UNEXPECTED, Clock
 from pcapmp.options import ClockMode
 from pcapmp.runtime.compiled import kernel
-from pcapmp.runtime.lookup import lookup_table
+from pcapmp.runtime.intrinsics import unsigned
 from pcapmp.runtime.workspace import Workspace
 
 _DIRECTION_DOUBT = Notice(
@@ -33,13 +33,16 @@ _DIRECTION_DOUBT = Notice(
 
 @dataclass(frozen=True)
 class Outcome:
-    """Every packet's fate. Flows are numbered as in the packets: twice the row in their own capture, plus the side."""
+    """Every packet's fate.
+
+    Flows have their final numbers here: first those of the ingress capture, and then those that only the egress capture
+    has. Any other flow of the egress capture takes the number of the ingress flow that is the same traffic.
+    """
 
     pairs: Rows  # arrival and departure, on the ingress clock
     strays: Rows
-    flows: Records  # for each flow number, the flow that gives its keys: that of the ingress capture if there is one
-    same_flow: NDArray[np.int32]  # for each flow number, the number of that flow
-    reverse_flow: Mask  # for each flow number
+    flows: Records
+    reverse_flow: Mask  # for each flow
     reverse: Mask  # for each conversation
     local: Mask  # for each conversation: it seems to belong on one side, so its strays join no aggregate
     clock: Clock
@@ -70,23 +73,27 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
     longest_ns = np.zeros(2, np.int64)
     _orient(pairs, sign_of_flow, longest_ns)
 
-    shown = _as_ingress_shows(numbers, conversations.twin_of_flow, table["flow"], conversation)
-    flows = _flow_records(shown, coverage)
+    final, egress_only = _final_numbers(conversations, coverage)
+    flows = coverage.flows[INGRESS]
+    if len(egress_only):
+        flows = concatenate([flows, take(coverage.flows[EGRESS], egress_only)])
+    own = np.concatenate([conversation[INGRESS : gaps[INGRESS].start : 2], conversation[EGRESS::2][egress_only]])
     link_local = np.zeros(len(table), np.bool_)
-    link_local[conversation[flows["local"]]] = True
+    link_local[own[flows["local"]]] = True
     judge = _Judge(table, reverse, link_local, coverage, synchroniser.correction, longest_ns)
     strays = ledger.strays.rows
-    for start in range(0, len(strays.time_ns), CHUNK_ROWS):
-        part = strays.part(start, start + CHUNK_ROWS)
+    parts = [strays.part(start, start + CHUNK_ROWS) for start in range(0, len(strays.time_ns), CHUNK_ROWS)]
+    for part in parts:
         judge.rule(part, conversation[part.flow])
     sign_lost_segments(ledger)
+    for part in parts:
+        part.flow[:] = np.where(part.flow == NO_FLOW, NO_FLOW, final[part.flow])
     doubts = [_DIRECTION_DOUBT] if synchroniser.correction.relative and may_oppose(table, reverse) else []
     return Outcome(
         pairs,
         strays,
         flows,
-        shown,
-        sign_of_flow < 0,
+        reverse[own],
         reverse,
         judge.local,
         synchroniser.correction.clock,
@@ -94,7 +101,7 @@ def decide(ledger: Ledger, coverage: Coverage, mode: ClockMode, workspace: Works
         judge.local_packets,
         judge.census,
         [*synchroniser.correction.warnings, *doubts, *judge.silences.notices(len(pairs.time_ns))],
-        changes(ledger, coverage.flows, sign_of_flow < 0, synchroniser.correction),
+        changes(ledger, coverage.flows, reverse[own], synchroniser.correction),
     )
 
 
@@ -110,28 +117,20 @@ def _return_to_strays(synchroniser: Synchroniser, ledger: Ledger) -> None:
         ledger.add_halves(rows, EGRESS)
 
 
-def _as_ingress_shows(
-    numbers: NDArray[np.int32], twin_of_flow: NDArray[np.int32], any_flow: NDArray[np.int32], own: NDArray[np.int32]
-) -> NDArray[np.int32]:
-    """Return for each flow the ingress flow that is the same traffic, or the flow itself if there is none.
+def _final_numbers(conversations: Conversations, coverage: Coverage) -> tuple[NDArray[np.int32], Indices]:
+    """Return the final number for each flow number of the packets, and the rows of the flows that only the egress has.
 
-    An egress flow that matched nothing takes `any_flow` of its `own` conversation.
+    An egress flow that matched nothing counts as any ingress flow of its conversation, if that has one.
     """
-    shown, egress = numbers.copy(), numbers[EGRESS::2]
-    twin = twin_of_flow.take(egress)
+    ingress_count, egress_count = map(len, coverage.flows)
+    twin = conversations.twin_of_flow[EGRESS : 2 * egress_count : 2] >> 1
     unmatched = np.flatnonzero(twin < 0)
-    twin[unmatched] = any_flow[own[EGRESS::2][unmatched]]
-    shown[EGRESS::2] = np.where((egress > 0) & (twin >= 0), twin, egress)
-    return shown
-
-
-def _flow_records(numbers: NDArray[np.int32], coverage: Coverage) -> Records:
-    """Return the record of each of these flows. Few are of the egress capture, so those are put right afterwards."""
-    flows = lookup_table(len(numbers), coverage.flows[INGRESS].dtype)
-    opaque(coverage.flows[INGRESS]).take(numbers >> 1, mode="clip", out=opaque(flows))
-    rows = np.flatnonzero(numbers & 1 == EGRESS)
-    opaque(flows)[rows] = opaque(coverage.flows[EGRESS])[numbers[rows] >> 1]
-    return flows
+    twin[unmatched] = conversations.table["flow"][conversations.of_flows(2 * unmatched + EGRESS)] >> 1
+    egress_only = unmatched[twin[unmatched] < 0]
+    twin[egress_only] = ingress_count + np.arange(len(egress_only))
+    final = np.arange(2 * max(ingress_count, egress_count), dtype=np.int32) >> 1
+    final[EGRESS : 2 * egress_count : 2] = twin
+    return final, egress_only
 
 
 def _answered_on_one_side(table: Records) -> Mask:
@@ -155,7 +154,7 @@ class _Judge:
         correction: Correction,
         longest_ns: NDArray[np.int64],
     ) -> None:
-        """`longest_ns` is the longest delay in each direction: forward, then reverse."""
+        """Prepare the judge. `longest_ns` is the longest delay in each direction: forward, then reverse."""
         self.fates, self.local_packets = np.zeros(len(FATES), np.int64), 0
         self.silences, self.census = Silences(), Census(len(table))
         self.local = link_local | _answered_on_one_side(table)
@@ -213,11 +212,15 @@ class _Judge:
 
 @kernel
 def _orient(pairs: Rows, sign_of_flow: NDArray[np.int8], longest_ns: NDArray[np.int64]) -> None:
-    """Turn ingress and egress times into arrival and departure. Rounding may have put one just before the other."""
+    """Turn ingress and egress times into arrival and departure, and give the flows their final numbers.
+
+    Rounding may have put a departure just before its arrival, and the two then become equal.
+    """
     forward_ns = reverse_ns = 0
     for row in range(len(pairs.time_ns)):
         flow, ingress_ns, egress_ns = pairs.flow[row], pairs.time_ns[row], pairs.other_ns[row]
-        sign = 0 if flow == NO_FLOW else sign_of_flow[flow]
+        sign = 0 if flow == NO_FLOW else sign_of_flow[unsigned(flow)]
+        pairs.flow[row] = flow >> 1  # a pair has its ingress flow. NO_FLOW stays as it is
         if sign > 0:
             forward_ns = max(forward_ns, egress_ns - ingress_ns)
             if egress_ns < ingress_ns:

@@ -24,21 +24,26 @@ class Changes(NamedTuple):
 
 
 def changes(ledger: Ledger, flows: tuple[Records, Records], reverse_flow: Mask, correction: Correction) -> Changes:
-    """Return the pairs whose headers changed. `flows` has each capture's table of flows."""
+    """Return the pairs whose headers changed.
+
+    `flows` has each capture's table of flows, and `reverse_flow` goes by the flows' final numbers.
+    """
     conversations, table = ledger.conversations, ledger.conversations.table
     flow, egress_flow, ingress_ecn, egress_ecn, packets = ledger.headers.changed(
         table, flows, conversations.any_shifted
     )
-    reverse = reverse_flow[flow]
+    reverse = reverse_flow[flow >> 1]
     entered, left = take(flows[INGRESS], flow >> 1), take(flows[EGRESS], egress_flow >> 1)
     opaque(entered)[reverse], opaque(left)[reverse] = opaque(left)[reverse], opaque(entered)[reverse]
     ecn = np.where(reverse, egress_ecn, ingress_ecn), np.where(reverse, ingress_ecn, egress_ecn)
     renumbered, shifted = table["renumbered"][conversations.of_flows(flow)], conversations.is_shifted(flow)
-    return Changes(flow, packets, (entered, left), ecn, renumbered, shifted, _marks(ledger, reverse_flow, correction))
+    marks = _marks(ledger, reverse_flow, correction)
+    return Changes(flow >> 1, packets, (entered, left), ecn, renumbered, shifted, marks)
 
 
 def _marks(ledger: Ledger, reverse_flow: Mask, correction: Correction) -> Marks:
     rows = ledger.headers.marks()
+    rows[:, 2] >>= 1  # the flow's final number, which is its row in the ingress capture
     # A mark that only the entry shows was cleared by the path, and not set.
     ingress_ns, egress_ns, flow, _ = rows[(rows[:, 3] == EGRESS) != reverse_flow[rows[:, 2]]].T
     reverse = reverse_flow[flow]
