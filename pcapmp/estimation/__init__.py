@@ -4,7 +4,7 @@
 aggregate and window, the segments of its curves, and further tables. `passive.py` runs the steps in order.
 
     series/     what can be counted: arrivals, departures, delays, losses, the estimate and the envelope
-    path/       the model of each direction's queues, and the room that is left in them
     guarantee/  the service curve that every packet of a row received, and the verdict
+    lowering    lowers that guarantee where the path's model, from `pcapmp.inference`, leaves less
     probes/     the curves of rate scans and chirps, which take the place of the passive ones
 """

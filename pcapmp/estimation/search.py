@@ -15,7 +15,7 @@ DIGITS = 1 << 14  # two passes then settle a range of a quarter of a second, and
 
 @subroutine
 def first_after(times_ns: Integers, instant_ns: int, start: int, stop: int) -> int:
-    """The first position from `start` to `stop` of a sorted array that holds a later time, else `stop`."""
+    """Return the first position from `start` to `stop` of a sorted array that holds a later time, else `stop`."""
     while start < stop:
         middle = (start + stop) >> 1
         if times_ns[middle] <= instant_ns:
@@ -27,7 +27,7 @@ def first_after(times_ns: Integers, instant_ns: int, start: int, stop: int) -> i
 
 @subroutine
 def ranked_difference(later: Integers, earlier: Integers, rank: int, limits: tuple[int, int], counts: Integers) -> int:
-    """sorted(later − earlier)[rank], by radix selection: a few passes, and no memory but `DIGITS` counts.
+    """Return sorted(later − earlier)[rank], by radix selection: a few passes, and no memory but `DIGITS` counts.
 
     `limits` bound the differences from below and above.
     """

@@ -19,12 +19,12 @@ class Segments(NamedTuple):
 
 
 def staircase(lags_ns: Integers, values: Integers) -> Segments:
-    """A step at each distinct lag."""
+    """Return curves that have a step at each distinct lag."""
     return Segments(lags_ns, values, np.zeros(lags_ns.shape), np.diff(lags_ns, prepend=-1) > 0)
 
 
 def segment_table(row_numbers: Integers, kinds: Sequence[Segments]) -> pa.Table:
-    """`Estimates.segments`, from curves in the order of `KINDS`."""
+    """Return `Estimates.segments`, from curves in the order of `KINDS`."""
     joined = Segments(*(np.hstack(parts) for parts in zip(*kinds, strict=True)))
     kind = np.repeat(np.arange(len(kinds), dtype=np.int8), [curve.kept.shape[1] for curve in kinds])
     kept = joined.kept

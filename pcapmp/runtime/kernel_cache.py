@@ -30,13 +30,13 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def file_for(function: Callable[..., Any], form: Hashable) -> Path | None:
-    """Where the kernel for arguments of this form belongs, or None if no folder can be written."""
+    """Return where the kernel for arguments of this form belongs, or None if no folder can be written."""
     name = f"{function.__name__}-{hashlib.sha256(repr((function.__qualname__, form)).encode()).hexdigest()[:16]}.o"
     return None if (folder := folder_for(function.__module__)) is None else folder / name
 
 
 def read(file: Path) -> bytes | None:
-    """None if the file is missing or damaged. Damaged machine code would crash the process, hence the checksum."""
+    """Return the file's code, or None if it is missing or damaged. Damaged code would crash the process."""
     try:
         stored = file.read_bytes()
     except OSError:
@@ -46,7 +46,7 @@ def read(file: Path) -> bytes | None:
 
 
 def write(file: Path, code: bytes) -> None:
-    """The file gets its name only once it is whole. A full disk is no error: the next run compiles again."""
+    """Store the code in a file that gets its name once whole. A full disk is no error: the next run compiles again."""
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=file.parent) as staging:
         written = Path(staging, file.name)
         written.write_bytes(hashlib.sha256(code).digest() + code)
@@ -55,7 +55,7 @@ def write(file: Path, code: bytes) -> None:
 
 @functools.cache
 def folder_for(module: str) -> Path | None:
-    """The folder for a module's kernels, or None if no folder can be written."""
+    """Return the folder for a module's kernels, or None if no folder can be written."""
     digest = hashlib.sha256(repr((os.environ.get("NUMBA_BOUNDSCHECK"), processor(), sys.version)).encode())
     digest.update(b"".join(_sources(module, _sources(_COMPILER, _sources(_LANES, {}))).values()))
     for root in _roots():
@@ -70,7 +70,7 @@ def folder_for(module: str) -> Path | None:
 
 
 def _roots() -> Iterator[Path]:
-    """Where kernels may be kept, best first. Never a shared temporary folder: loading a kernel runs its code."""
+    """Yield where kernels may be kept, best first. Loading one runs its code, so no shared folder is listed."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen)
     else:
@@ -82,7 +82,7 @@ def _roots() -> Iterator[Path]:
 
 
 def _sources(module: str, found: dict[str, bytes]) -> dict[str, bytes]:
-    """A hash of the text of a module and of all that it imports from the package, by name."""
+    """Return a hash of the text of a module and of all that it imports from the package, by name."""
     if module not in found and (source := _source(module)):
         found[module] = source.digest
         for imported in source.imports:
@@ -97,7 +97,7 @@ class _Source(NamedTuple):
 
 @functools.cache
 def _source(module: str) -> _Source | None:
-    """None where the name is that of a function or a class, and not of a module."""
+    """Return a module's hash and imports, or None where the name is that of a function or a class."""
     stem = _PACKAGE.parent.joinpath(*module.split("."))
     path = stem / "__init__.py" if _is_package(module) else stem.with_suffix(".py")
     package = module if _is_package(module) else module.rpartition(".")[0]

@@ -47,7 +47,7 @@ _Shapes = NDArray[np.void]
 
 
 class Guarantees(NamedTuple):
-    """For each row."""
+    """The guarantee and the verdict of some rows, with an entry for each."""
 
     verdict: Integers  # a position in VERDICTS
     rate_bps: Floats
@@ -126,7 +126,7 @@ def with_plain_curves(
 
 
 def _add_bursts(served: Served, rows: Rows, shapes: _Shapes, burst_bytes: Floats, resolution_ns: int) -> None:
-    """The peak rate is the fastest at which a whole burst ever left. The corner falls on whole numbers."""
+    """Give the shapes their bursts, with whole corners. The peak rate is the fastest at which a burst ever left."""
     burst_bytes = burst_bytes - shapes["largest_bytes"]  # a packet counts only when it is whole
     some = np.flatnonzero(burst_bytes >= shapes["largest_bytes"])
     burst_bytes, pace = burst_bytes[some], shapes["ns_per_byte"][some]
@@ -144,7 +144,7 @@ def _add_bursts(served: Served, rows: Rows, shapes: _Shapes, burst_bytes: Floats
 
 
 def _check(served: Served, rows: Rows, shapes: _Shapes, workspace: Workspace) -> None:
-    """Sets each shape's latency. Only `--epsilon` needs every packet's figure kept."""
+    """Set each shape's latency. Only `--epsilon` needs every packet's figure kept."""
     kept = int((rows["stop"] - rows["start"])[shapes["allowed_late"] > 0].max(initial=0))
     _shift(served, rows, shapes, workspace.array(kept, np.int64), np.empty(DIGITS, np.int64))
 
@@ -161,7 +161,7 @@ def _segments(shapes: _Shapes, latency_ns: Integers, rate_bps: Floats) -> Segmen
 
 @kernel
 def _fastest(served: Served, rows: Rows, burst_bytes: Integers, resolution_ns: int, ns_per_byte: Floats) -> None:
-    """The best pace from an arrival to the departure of the packet that has a burst of bytes before it."""
+    """Find each row's best pace from an arrival to the departure of the packet that has a burst before it."""
     arrival_ns, departure_ns, arrived, departed = served.curves
     for r in range(len(rows)):
         start, stop, origin_ns, wanted = rows[r]["start"], rows[r]["stop"], rows[r]["origin_ns"], burst_bytes[r]
@@ -177,7 +177,7 @@ def _fastest(served: Served, rows: Rows, burst_bytes: Integers, resolution_ns: i
 
 @kernel
 def _shift(served: Served, rows: Rows, shapes: _Shapes, due_ns: Integers, counts: Integers) -> None:
-    """Runs a clock for each of the two lines. A packet is on time if either allows it, had it been a largest one."""
+    """Run a clock for each of the two lines. A packet is on time if either allows it, had it been a largest one."""
     for r in range(len(rows)):
         start, stop, previous_ns, shape = rows[r]["start"], rows[r]["stop"], rows[r]["origin_ns"], shapes[r]
         arrival_ns, arrived = served.curves.arrival_ns[start:stop], served.curves.arrived[start : stop + 1]

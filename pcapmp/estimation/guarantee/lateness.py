@@ -37,7 +37,7 @@ def lateness_ns(
     curve: Curve,
     workspace: Workspace | None = None,
 ) -> Integers:
-    """For packets in order of arrival, each one's departure less its deadline, rounded up: late where above 0.
+    """Return each packet's departure less its deadline, rounded up. The packets must be in order of arrival.
 
     Takes linear time per segment. A packet to which a bounded curve promises nothing gets `NEVER_DUE_NS`.
     """
@@ -56,12 +56,12 @@ def lateness_ns(
 
 
 def latency_at_rate(arrival_ns: Integers, departure_ns: Integers, size: NDArray[np.int32], rate_bps: float) -> int:
-    """The least latency with which a rate-latency curve of that rate holds on every packet."""
+    """Return the least latency with which a rate-latency curve of that rate holds on every packet."""
     return int(lateness_ns(arrival_ns, departure_ns, size, rate_latency(rate_bps, 0)).max(initial=0))
 
 
 def _inverse(curve: Curve) -> Iterator[_Piece]:
-    """Jumps become flat pieces, and flat segments vanish."""
+    """Yield the pieces of the curve's inverse. Jumps become flat pieces, and flat segments vanish."""
     reached_bytes = 0.0
     starts_ns = curve.t_ns.tolist()
     segments = zip(starts_ns, [*starts_ns[1:], math.inf], curve.bytes.tolist(), curve.rate_bps.tolist(), strict=False)
@@ -84,7 +84,7 @@ def _inverse(curve: Curve) -> Iterator[_Piece]:
 def _apply(
     arrival_ns: Integers, departure_ns: Integers, arrived: Integers, piece: _Piece, ring: Integers, late_ns: Integers
 ) -> None:
-    """Lowers each lateness to what this piece allows: a sliding maximum, whose candidates wait in `ring`."""
+    """Lower each lateness to what this piece allows: a sliding maximum, whose candidates wait in `ring`."""
     first_bytes, stop_bytes, start_ns, ns_per_byte = piece
     mask, head, tail, entering = len(ring) - 1, 0, 0, 0
     for j in range(len(arrival_ns)):

@@ -43,7 +43,7 @@ Queues = NDArray[np.void]
 
 
 def observe_queues(curves: Cumulative, rows: Rows, figures: Figures, resolution_ns: int) -> Queues:
-    """An entry for each row, from two passes over the departures."""
+    """Return how each row's waiting packets were served, from two passes over the departures."""
     queues = np.zeros(len(rows), _QUEUE)
     queues["packet_ns"] = figures["evidence_ns"] / np.maximum(figures["evidence_stop"] - figures["evidence_start"], 1)
     queues["queue_ns"] = np.minimum(figures["delay_p99_ns"] - rows["base_delay_ns"], figures["evidence_ns"])
@@ -56,7 +56,7 @@ def observe_queues(curves: Cumulative, rows: Rows, figures: Figures, resolution_
 
 @kernel
 def _find_thresholds(curves: Cumulative, rows: Rows, figures: Figures, queues: Queues, longest_ns: Integers) -> None:
-    """Sets `stall_ns`, `held_ns` and `slow_ns_per_byte`. `longest_ns` is working space for the longest gaps, in order.
+    """Set `stall_ns`, `held_ns` and `slow_ns_per_byte`. `longest_ns` is working space for the longest gaps, in order.
 
     A gap is a stall only if it is twice as long as the first that is too common to be one.
     """
@@ -95,7 +95,7 @@ def _find_thresholds(curves: Cumulative, rows: Rows, figures: Figures, queues: Q
 
 @kernel
 def _sum_gaps(curves: Cumulative, rows: Rows, figures: Figures, queues: Queues) -> None:
-    """Sums the gaps of the packets that waited, from the first slow gap of each period or after each stall."""
+    """Sum the gaps of the packets that waited, from the first slow gap of each period or after each stall."""
     for r in range(len(rows)):
         start, stop, base_ns, found = rows[r]["start"], rows[r]["stop"], rows[r]["base_delay_ns"], queues[r]
         arrival_ns, departure_ns = curves.arrival_ns[start:stop], curves.departure_ns[start:stop]

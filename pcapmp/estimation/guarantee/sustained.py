@@ -35,7 +35,7 @@ _STEADY_SHARE = _KNEE_SHARES[4]  # jitter moves the knee by a step or two; one b
 
 
 class Sustained(NamedTuple):
-    """For each row."""
+    """The sustainable rate of some rows and what goes with it, with an entry for each."""
 
     rate_bps: Floats
     checked_bps: Floats  # no lower: at a rate with a margin, the clock falls behind a long queue and excuses any delay
@@ -110,7 +110,10 @@ def _period_bps(figures: Figures, queues: Queues, period_bytes: Integers) -> Flo
 
 
 def _queued_in_earnest(figures: Figures) -> Flags:
-    """A brief queue, or the burst of a sender that was held up once, may have met only a shaper's peak rate."""
+    """Return whether each row queued often or for long.
+
+    A brief queue, or the burst of a sender that was held up once, may have met only a shaper's peak rate.
+    """
     longest = figures["evidence_stop"] - figures["evidence_start"]
     alone_enough = np.minimum(np.clip(figures["packets"] // 4, *_LONE_PERIOD), 0.9 * figures["packets"])
     earnest: Flags = (figures["long_periods"] >= _FEWEST_PERIODS) | (longest >= alone_enough)
@@ -140,7 +143,7 @@ def _carried_bps(served: Served, rows: Rows, figures: Figures) -> Floats:
 
 
 class _Knee(NamedTuple):
-    """Finds the rate that serves `reference_bytes` soonest, at which T(R) + reference / R is least."""
+    """A search for the rate that serves `reference_bytes` soonest, at which T(R) + reference / R is least."""
 
     served: Served
     rows: Rows

@@ -53,7 +53,10 @@ class _Fit(NamedTuple):
 
 
 def capacity_of(loads: list[Load], carried: int) -> Capacity | None:
-    """From trains, slowest first, of which the first `carried` came before the overload. None if none overloaded."""
+    """Return the capacity that some trains show, or None if none overloaded the path.
+
+    They come slowest first, and the first `carried` came before the overload.
+    """
     overloaded = _without_stalls([load for load in _before_a_lull(loads[carried:]) if load.overloaded])
     if not overloaded:
         return None
@@ -81,7 +84,7 @@ def _likely_bps(fits: list[_Fit], ceiling_bps: float) -> float:
 
 
 def _before_a_lull(loads: list[Load]) -> list[Load]:
-    """The trains up to a lull in the cross traffic, which shows as several carried trains after overloaded ones.
+    """Return the trains up to a lull in the cross traffic, which shows as several carried trains after overloaded ones.
 
     The trains from there on met other cross traffic, and do not lie on one line with those before.
     """
@@ -91,7 +94,7 @@ def _before_a_lull(loads: list[Load]) -> list[Load]:
 
 
 def _without_stalls(overloaded: list[Load]) -> list[Load]:
-    """Leaves out the trains during which a host stalled. A stall is charged to the latency, and not to the rate."""
+    """Return the trains during which no host stalled. A stall is charged to the latency, and not to the rate."""
     departures_bps = [load.departure_rate_bps for load in overloaded]
     return [
         load
@@ -101,7 +104,7 @@ def _without_stalls(overloaded: list[Load]) -> list[Load]:
 
 
 def _fit_unused_capacity(loads: list[Load]) -> _Fit:
-    """The sending rate at which a train would just not be slowed down, by weighted least squares.
+    """Return the sending rate at which a train would just not be slowed down, by weighted least squares.
 
     At a FIFO link of capacity C with cross traffic c, a train of rate r leaves at r·C / (r + c). Its *slowdown*, r over
     the departure rate, is then (r + c) / C: a line in r that is 1 at r = C − c. Slower trains last longer and average

@@ -58,7 +58,7 @@ class _Overload(NamedTuple):
 
 
 def examine_chirp(chirp: Run, options: ChirpOptions) -> Finding:
-    """What one chirp shows."""
+    """Return what one chirp shows."""
     sweep = sweep_of(chirp)
     assert sweep is not None
     first_bps, last_bps = (chirp.rate_bps(sweep.gap_ns(packet)) for packet in (0, len(chirp) - 2))
@@ -91,7 +91,7 @@ def examine_chirp(chirp: Run, options: ChirpOptions) -> Finding:
 
 
 def chirp_curve(packets: Run, top_rate_bps: float) -> Curve:
-    """L(L_D − L_A), with A infinite after its last packet and D continued at its last slope.
+    """Return L(L_D − L_A), with A infinite after its last packet and D continued at its last slope.
 
     The first extension makes L_A a maximum over the packets. The second makes L_D infinite above that slope, so only
     the rates up to it count. Both transforms are piecewise linear, so their corners are all the rates that matter.
@@ -123,7 +123,7 @@ class _Transform(NamedTuple):
 
 
 def _growing_delay(chirp: Run, sweep: Sweep) -> _Overload | None:
-    """The point after which the delay never returns to its usual level. None unless it has clearly grown by the end."""
+    """Return the point after which the delay stays above its usual level, or None unless it has clearly grown."""
     packets = chirp.delivered()
     fitted_bps = _queue_rate_bps(packets, sweep)
     # The packets that were sent below the fitted rate built no queue, and so show the usual delay.
@@ -143,7 +143,7 @@ def _growing_delay(chirp: Run, sweep: Sweep) -> _Overload | None:
 
 
 def _queue_rate_bps(packets: Run, sweep: Sweep) -> float:
-    """The rate of the server whose backlog best follows the delays.
+    """Return the rate of the server whose backlog best follows the delays.
 
     At a FIFO link the delay is proportional to the backlog that the chirp would build at a server with the unused
     capacity. The delay starts to rise so gently that noise hides the start, and the chirp is much faster by the time it
@@ -160,7 +160,7 @@ def _queue_rate_bps(packets: Run, sweep: Sweep) -> float:
 
 
 def _growing_loss(chirp: Run) -> _Overload | None:
-    """The point at which loss becomes dense: a policer or a short buffer drops the fast end instead of delaying it.
+    """Return the point at which loss becomes dense, as a policer or a short buffer drops a chirp's fast end.
 
     None unless the last third of the chirp loses clearly more than the first.
     """

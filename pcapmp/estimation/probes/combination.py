@@ -31,7 +31,7 @@ class Combination:
 
     @property
     def rate_limit_bps(self) -> float | None:
-        """The median limit; of two, the lower."""
+        """Return the median of the probes' limits, or the lower of two."""
         return self.limits_bps[(len(self.limits_bps) - 1) // 2] if self.limits_bps else None
 
     def confirmed_by(self, passive_rate_bps: float) -> "Combination":
@@ -48,11 +48,11 @@ class Combination:
         return replace(self, sustained_rate_bps=rate_bps, peak_rate_bps=rate_bps)
 
     def runs(self) -> list[Run]:
-        """Every train or chirp, in the order sent."""
+        """Return every train or chirp, in the order sent."""
         return _in_order(self.findings)
 
     def guarantee(self, latency_ns: int) -> Curve:
-        """The peak rate for the bytes of one run, then the sustained rate, with corners on whole numbers."""
+        """Return a curve with whole corners: the peak rate for the bytes of one run, then the sustained rate."""
         rate_bps, peak_bps = self.sustained_rate_bps, self.peak_rate_bps
         run_bytes = min(run.size * (len(run) - 1) for run in self.runs())
         if peak_bps <= rate_bps:
@@ -61,16 +61,16 @@ class Combination:
         return Curve([latency_ns, latency_ns + run_ns], [0, run_bytes], [run_bytes * 8e9 / run_ns, rate_bps])
 
     def corners_ns(self) -> NDArray[np.int64]:
-        """The times at which any probe's estimate bends, thinned out evenly to at most `_MOST_CORNERS`."""
+        """Return the times at which any probe's estimate bends, thinned out evenly to at most `_MOST_CORNERS`."""
         t_ns = np.unique(np.ceil(np.concatenate([each.estimate.t_ns for each in self.findings])).astype(np.int64))
         return np.unique(t_ns[np.linspace(0, len(t_ns) - 1, _MOST_CORNERS).round().astype(int)])
 
     def estimates_at(self, t_ns: NDArray[np.int64]) -> NDArray[np.float64]:
-        """One row of bytes for each probe."""
+        """Return each probe's estimate at these times, as one row of bytes."""
         return np.array([each.estimate(t_ns) for each in self.findings])
 
     def estimate(self) -> Curve:
-        """The mean of the single estimates, with its corners on whole nanoseconds and bytes."""
+        """Return the mean of the single estimates, with its corners on whole nanoseconds and bytes."""
         t_ns = self.corners_ns()
         values = np.floor(self.estimates_at(t_ns).mean(axis=0))
         last_bps = np.mean([each.estimate.rate_bps[-1] for each in self.findings])
@@ -78,7 +78,7 @@ class Combination:
 
 
 def combine(findings: list[Finding], outliers: float) -> Combination:
-    """Takes the highest sustained rate that all but the share `outliers` of the probes reached.
+    """Combine the probes at the highest sustained rate that all but the share `outliers` of them reached.
 
     If no more than that share found a limit, the path counts as having kept up. The probes' rate is then promised
     only as a peak, for the length of one run.
@@ -97,7 +97,7 @@ def _in_order(findings: list[Finding]) -> list[Run]:
 
 
 def _rate_with_pauses_bps(runs: list[Run]) -> float:
-    """The highest mean rate from the start of one run to the start of the next.
+    """Return the highest mean rate from the start of one run to the start of the next.
 
     Where no run was too fast, a token bucket may have paid for each, and filled again in the pause. So this is all that
     the path is known to sustain.

@@ -9,7 +9,7 @@ Floats = NDArray[np.float64]
 
 
 def lower_hull(x: Floats, y: Floats) -> NDArray[np.intp]:
-    """The positions of the points on the largest convex function below them all. `x` does not decrease."""
+    """Return the positions of the points on the largest convex function below them all. `x` does not decrease."""
     xs, ys = x.tolist(), y.tolist()
     hull: list[int] = []
     for new in range(len(xs)):
@@ -27,7 +27,7 @@ def lower_hull(x: Floats, y: Floats) -> NDArray[np.intp]:
 
 
 def curve_from_backlogs(rate_bps: Floats, backlog_bytes: Floats) -> Curve:
-    """S(t) = max(0, max_k (r_k·t − B_k)) for rates in order: the convex curve with these largest backlogs."""
+    """Return S(t) = max(0, max_k (r_k·t − B_k)) for rates in order: the convex curve with these largest backlogs."""
     rates, backlogs = np.r_[0, rate_bps], np.r_[0, np.maximum(backlog_bytes, 0)]
     hull = lower_hull(rates, backlogs)
     rates, backlogs = rates[hull], backlogs[hull]

@@ -20,7 +20,7 @@ _CHIRP_OUTLIERS = 0.25
 
 
 def scanning(options: ScanOptions) -> Method:
-    """Rate scans. A scan lasts long enough to average over bursts, so the worst scan sets the guaranteed rate."""
+    """Return the method of rate scans. A scan averages over bursts, so the worst one sets the guaranteed rate."""
     return Method(
         name="scan",
         table="trains",
@@ -35,7 +35,7 @@ def scanning(options: ScanOptions) -> Method:
 
 
 def chirping(options: ChirpOptions) -> Method:
-    """Rate chirps. The lower quartile of their sustained rates is the guaranteed rate."""
+    """Return the method of rate chirps. The lower quartile of their sustained rates is the guaranteed rate."""
     return Method(
         name="chirp",
         table="chirps",

@@ -44,24 +44,24 @@ class Load(NamedTuple):
 
 
 def random_loss(slowest: list[Run]) -> float:
-    """The share of packets that the path loses at any rate, judged from the slowest that were sent."""
+    """Return the share of packets that the path loses at any rate, judged from the slowest that were sent."""
     return min(sum(int(run.lost.sum()) for run in slowest) / sum(map(len, slowest)), _MOST_RANDOM_LOSS)
 
 
 def is_lossy(run: Run, usual_loss: float) -> bool:
-    """Whether more was lost than chance explains, on a path that loses the share `usual_loss` at random."""
+    """Return whether more was lost than chance explains, on a path that loses the share `usual_loss` at random."""
     expected = usual_loss * len(run)
     return bool(run.lost.sum() > expected + _LOSS_DEVIATIONS * math.sqrt(expected) + _SPARE_LOSSES)
 
 
 def delay_noise_ns(run: Run) -> float:
-    """The usual scatter of the delay from one delivered packet to the next, whatever its trend."""
+    """Return the usual scatter of the delay from one delivered packet to the next, whatever its trend."""
     steps_ns = np.diff(run.delay_ns)
     return float(np.quantile(np.abs(steps_ns - np.median(steps_ns)), _NOISE_QUANTILE))
 
 
 def load_of(train: Run, rate_bps: float, usual_loss: float) -> Load:
-    """A train overloads the path if it loses packets, or its delay is still growing at its end.
+    """Return how a train loaded the path. It overloads it if it loses packets, or its delay still grows at its end.
 
     Departure rates that may be used as the path's capacity are scaled up for random loss, which is no lack of it.
     """
@@ -89,7 +89,7 @@ def load_of(train: Run, rate_bps: float, usual_loss: float) -> Load:
 
 
 def carried_trains(loads: list[Load]) -> int:
-    """How many trains, slowest first, come before the overload begins.
+    """Return how many trains, slowest first, come before the overload begins.
 
     Random cross traffic overloads a slow train now and then, and spares a fast one. So take the split into "carried"
     and "overloaded" that the fewest trains contradict. Trains after `IN_A_ROW` overloaded ones have no say: if they

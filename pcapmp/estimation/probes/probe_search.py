@@ -40,20 +40,20 @@ Probes = list[list[Run]]
 
 
 def find_scans(packets: Run) -> Probes:
-    """Each scan's trains, slowest first."""
+    """Return each scan's trains, slowest first."""
     cuts = itertools.chain(_cuts_at_pauses(packets.sent_ns), _cuts_at_rate_steps(packets.sent_ns))
     return _best_probes(packets, cuts, is_train, group_into_scans)
 
 
 def find_chirps(packets: Run) -> Probes:
-    """Each chirp, as a list of one run."""
+    """Return each chirp, as a list of one run."""
     return _best_probes(packets, _cuts_at_pauses(packets.sent_ns), is_chirp, lambda runs: [[run] for run in runs])
 
 
 def _best_probes(
     packets: Run, all_cuts: Iterable[Cuts], fits: Callable[[Run], bool], arrange: Callable[[list[Run]], Probes]
 ) -> Probes:
-    """The probes from the cuts that explain the most packets. `arrange` makes probes of the pieces that `fits`."""
+    """Return the probes of the cuts that explain most packets. `arrange` makes probes of the pieces that `fits`."""
 
     def probes_in(pieces: Pieces) -> Probes:
         runs = (packets[start:stop] for start, stop in pieces)
@@ -82,7 +82,7 @@ def _best_probes(
 
 
 def _cuts_at_pauses(sent_ns: NDArray[np.int64]) -> Iterator[Cuts]:
-    """First no cut at all, then cuts at ever shorter gaps, down to the median gap."""
+    """Yield first no cut at all, then cuts at ever shorter gaps, down to the median gap."""
     gaps_ns = np.diff(sent_ns)
     shortest_ns = max(float(np.median(gaps_ns)), 1)
     pause_ns, count = float(gaps_ns.max()), -1
@@ -94,7 +94,7 @@ def _cuts_at_pauses(sent_ns: NDArray[np.int64]) -> Iterator[Cuts]:
 
 
 def _cuts_at_rate_steps(sent_ns: NDArray[np.int64]) -> Iterator[Cuts]:
-    """Cuts where the rate jumps, for senders that do not pause between trains."""
+    """Yield cuts where the rate jumps, for senders that do not pause between trains."""
     for width in _STEP_WIDTHS:
         if len(sent_ns) < 2 * FEWEST_RATES * width:  # each train must hold one width after a step and one before
             return
@@ -109,7 +109,7 @@ def _cuts_at_rate_steps(sent_ns: NDArray[np.int64]) -> Iterator[Cuts]:
 
 
 def _without_fragments(runs: list[Run]) -> list[Run]:
-    """Leaves out what remains of a probe that a stalled sender, or the end of the capture, cut short."""
+    """Return the runs without what remains of a probe that a stalled sender or the capture's end cut short."""
     if not runs:
         return runs
     counts = np.array([len(run) for run in runs])

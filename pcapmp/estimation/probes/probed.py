@@ -36,7 +36,7 @@ class Method:
 
 
 def estimate_probed(method: Method, matched: Matched, options: EstimationOptions, workspace: Workspace) -> Estimates:
-    """Rows that hold no probe keep their passive curves. Raises `InputError` if none holds one."""
+    """Return the estimates from probes, or raise `InputError` if there are none. Other rows keep passive curves."""
     traces = matched.traces
     findings = _findings(method, traces, matched.unmatched, workspace)
     estimates = passive.estimate(matched, options, workspace)
@@ -95,7 +95,7 @@ def _packets_in(traces: Traces, group: int, window: tuple[int, int]) -> slice:
 
 
 def _latency_ns(traces: Traces, group: int, window: tuple[int, int], combination: Combination, epsilon: float) -> int:
-    """The least latency at which the guarantee holds on the window's packets, and on the probes by themselves.
+    """Return the least latency at which the guarantee holds on the window's packets, and on the probes by themselves.
 
     The guarantee gives a packet more time the more bytes arrived just before it. Where the aggregate holds other
     traffic too, that could excuse a probe that was late. So the probes are also checked without it.
@@ -114,13 +114,13 @@ def _latency_ns(traces: Traces, group: int, window: tuple[int, int], combination
 
 
 def _all_but(late_ns: NDArray[Any], epsilon: float) -> int:
-    """The lateness that no more than the share `epsilon` of the packets exceed."""
+    """Return the lateness that no more than the share `epsilon` of the packets exceed."""
     rank = len(late_ns) - 1 - int(epsilon * len(late_ns))
     return max(math.ceil(np.partition(late_ns, rank)[rank]), 0) if len(late_ns) else 0
 
 
 def _warnings(method: Method, rows: list[ProbedRow]) -> tuple[Notice, ...]:
-    """The first warning of each code, however many probes gave one."""
+    """Return the first warning of each code, however many probes gave one."""
     first: dict[str, Notice] = {}
     for row in rows:
         own = (notice for each in row.combination.findings for notice in each.warnings)

@@ -54,7 +54,7 @@ class _Points(NamedTuple):
         return _Points(self.trains[:count], self.rate_bps[:count], self.backlog_bytes[:count])
 
     def hull(self) -> tuple[Floats, Floats]:
-        """The corners of the convex hull of B, which starts at B(0) = 0."""
+        """Return the corners of the convex hull of B, which starts at B(0) = 0."""
         rates, backlogs = np.r_[0, self.rate_bps], np.r_[0, self.backlog_bytes]
         corners = lower_hull(rates, backlogs)
         return rates[corners], backlogs[corners]
@@ -69,7 +69,7 @@ class _Stop(NamedTuple):
 
 
 def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
-    """What one scan shows. The trains come slowest first."""
+    """Return what one scan shows. The trains come slowest first."""
     rates_bps = np.array([train_rate_bps(train) for train in trains])
     delivered = [train.delivered() for train in trains]
     points = _Points(delivered, rates_bps, np.array([largest_backlog_bytes(train) for train in delivered], float))
@@ -102,13 +102,13 @@ def examine_scan(trains: list[Run], options: ScanOptions) -> Finding:
 
 
 def largest_backlog_bytes(train: Run) -> int:
-    """max (A − D) over delivered packets, those on the wire included."""
+    """Return max (A − D) over delivered packets, those on the wire included."""
     departed = np.searchsorted(np.sort(train.departure_ns), train.sent_ns, side="right")
     return train.size * max(int((np.arange(1, len(train) + 1) - departed).max()), 0)
 
 
 def _stop(points: _Points, carried: int, options: ScanOptions) -> _Stop:
-    """Takes the trains one by one, as a live scan would, until the criterion fires.
+    """Return where a live scan would have stopped: it takes the trains one by one, until the criterion fires.
 
     It may not fire within the first `carried` trains. The excess is a backlog divided by the train's rate, so at a low
     rate one burst of cross traffic would be enough for a false alarm.
@@ -131,7 +131,7 @@ def _stop(points: _Points, carried: int, options: ScanOptions) -> _Stop:
 
 
 def _convexity_excess_ns(points: _Points) -> Floats:
-    """ΔB(r) / r: how far each backlog lies above the convex hull of them all.
+    """Return ΔB(r) / r: how far each backlog lies above the convex hull of them all.
 
     Backlogs are rounded to whole packets, and at a low rate one packet alone would pass the threshold. So a distance of
     one packet or less counts as none.
@@ -141,7 +141,7 @@ def _convexity_excess_ns(points: _Points) -> Floats:
 
 
 def _nonlinearity_excess_ns(points: _Points) -> Floats:
-    """How far each train's departures D_i fall behind A_i ⊗ S, with S the estimate from them all."""
+    """Return how far each train's departures D_i fall behind A_i ⊗ S, with S the estimate from them all."""
     curve = curve_from_backlogs(points.rate_bps, points.backlog_bytes)
     late_ns = [
         lateness_ns(train.sent_ns, train.departure_ns, np.full(len(train), train.size, np.int32), curve).max()

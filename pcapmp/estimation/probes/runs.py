@@ -37,19 +37,19 @@ class Run:
 
     @property
     def departure_ns(self) -> NDArray[np.int64]:
-        """When each packet left. It means nothing for one that was not delivered."""
+        """Return when each packet left. It means nothing for one that was not delivered."""
         return self.sent_ns + self.delay_ns
 
     def delivered(self) -> "Run":
-        """The packets seen at both points."""
+        """Return the packets seen at both points."""
         return self[self.delay_ns >= 0]
 
     def rate_bps(self, gap_ns: float) -> float:
-        """The rate of packets of this size that are `gap_ns` apart."""
+        """Return the rate of packets of this size that are `gap_ns` apart."""
         return self.size * 8e9 / gap_ns
 
     def departure_rate_bps(self) -> float:
-        """The mean rate at which two or more delivered packets left."""
+        """Return the mean rate at which two or more delivered packets left."""
         departure_ns = self.delivered().departure_ns
         return self.rate_bps(max(float(np.ptp(departure_ns)), 1) / (len(departure_ns) - 1))
 
@@ -70,19 +70,19 @@ class Finding:
 
 
 def count_packets(probes: list[list[Run]]) -> int:
-    """How many packets these scans or chirps explain."""
+    """Return how many packets these scans or chirps explain."""
     return sum(len(run) for runs in probes for run in runs)
 
 
 def usual(lengths: NDArray[np.int64], counts: NDArray[np.int64]) -> float:
-    """The median length of runs, each weighted by its count of packets so that many small fragments do not set it."""
+    """Return the median length of runs, weighted by their packets so that many small fragments do not set it."""
     return float(np.quantile(lengths, 0.5, weights=counts, method="inverted_cdf"))
 
 
 def find_in_group(
     traces: Traces, unmatched: Unmatched, group: int, find: Callable[[Run], list[list[Run]]]
 ) -> list[list[Run]]:
-    """The probes among a group's packets, each as a list of runs.
+    """Return the probes among a group's packets, each as a list of runs.
 
     Probes all have one size, which sets them apart from other traffic. So `find` is given the packets of each common
     size in turn, and the size at which it explains the most packets wins.
@@ -101,7 +101,7 @@ def find_in_group(
 
 
 def _by_size(traces: Traces, unmatched: Unmatched, group: int) -> Iterator[Run]:
-    """The packets of each size, commonest first. Lost ones are included, or the sender's schedule would have holes."""
+    """Yield the packets of each size, commonest first. Lost ones count, or the sender's schedule would have holes."""
     seen, unseen = (slice(*each.bounds[group : group + 2]) for each in (traces, unmatched))
     if seen.stop - seen.start < FEWEST_PACKETS:
         return

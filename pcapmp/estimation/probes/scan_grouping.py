@@ -32,7 +32,7 @@ _RATES_UNLIKE_VIDEO = 6  # three frames in a row often grow by chance, and six s
 
 
 def group_into_scans(trains: list[Run]) -> list[list[Run]]:
-    """The scans among trains that are in the order sent. The trains of each scan come slowest first.
+    """Return the scans among trains that are in the order sent. The trains of each scan come slowest first.
 
     Usually the rate rises through a scan, and falls back where the next scan begins. If the trains show no such
     order, the sender may have shuffled its rates, and they are all taken for one scan.
@@ -52,7 +52,7 @@ def group_into_scans(trains: list[Run]) -> list[list[Run]]:
 
 
 def _split_at_falls(rates_bps: list[float]) -> list[list[int]]:
-    """The trains' numbers, split wherever the rate falls into the lower half of the range covered since the last split.
+    """Return the trains' numbers, split where the rate falls into the lower half of its range since the last split.
 
     A smaller fall is more likely one train that was sent too slowly than the start of a new scan.
     """
@@ -68,13 +68,13 @@ def _split_at_falls(rates_bps: list[float]) -> list[list[int]]:
 
 
 def _rises(rates_bps: list[float]) -> bool:
-    """Whether the rate seldom falls from one train to the next. Each of the two rates may be off by `SAME_RATE`."""
+    """Return whether the rate seldom falls from one train to the next. Each rate may be off by `SAME_RATE`."""
     falls = sum(later * SAME_RATE**2 < earlier for earlier, later in itertools.pairwise(rates_bps))
     return falls <= len(rates_bps) / _TRAINS_PER_FALL
 
 
 def _is_scan(trains: list[Run]) -> bool:
-    """Whether trains, slowest first, have enough different rates and either one packet count or one duration."""
+    """Return whether trains, slowest first, have enough different rates and either one packet count or one duration."""
     rates_bps = [train_rate_bps(train) for train in trains]
     distinct = rates_bps[:1]
     for rate_bps in rates_bps:
@@ -91,6 +91,6 @@ def _is_scan(trains: list[Run]) -> bool:
 
 
 def _mostly_alike(lengths: NDArray[np.int64], counts: NDArray[np.int64]) -> bool:
-    """Whether most packets are in trains of roughly the usual length. `counts` are the packets of each train."""
+    """Return whether most packets are in trains of roughly the usual length. `counts` are the packets of each train."""
     alike = np.abs(lengths / usual(lengths, counts) - 1) <= _ROUGHLY_EQUAL
     return bool(np.average(alike, weights=counts) >= _MOST_OF_THE_PACKETS)

@@ -30,17 +30,17 @@ class Sweep(NamedTuple):
     spread_factor: float
 
     def gap_ns(self, packet: int) -> float:
-        """The gap after a packet, counted from 0."""
+        """Return the gap after a packet, counted from 0."""
         return self.first_gap_ns / self.spread_factor**packet
 
 
 def train_rate_bps(train: Run) -> float:
-    """The rate at which a train was sent."""
+    """Return the rate at which a train was sent."""
     return train.rate_bps(_steady_gap_ns(train.sent_ns))
 
 
 def sweep_of(chirp: Run) -> Sweep | None:
-    """The geometric schedule through the first, middle and last packet. None unless the second half is the faster."""
+    """Return the geometric schedule through the first, middle and last packet, or None unless it speeds up."""
     half = (len(chirp) - 1) // 2
     early_ns, late_ns = np.diff(chirp.sent_ns[[0, half, 2 * half]]).tolist()
     if not early_ns > late_ns > 0:
@@ -50,13 +50,13 @@ def sweep_of(chirp: Run) -> Sweep | None:
 
 
 def is_train(run: Run) -> bool:
-    """Whether the packets were sent at one constant rate."""
+    """Return whether the packets were sent at one constant rate."""
     gap_ns = _steady_gap_ns(run.sent_ns)
     return gap_ns > 0 and _keeps_to(run, gap_ns * np.arange(len(run), dtype=np.float64))
 
 
 def is_chirp(run: Run) -> bool:
-    """Whether the gaps between the packets shrink by a constant factor, with no pause among them."""
+    """Return whether the gaps between the packets shrink by a constant factor, with no pause among them."""
     sweep = sweep_of(run)
     if sweep is None or sweep.first_gap_ns < _LEAST_CHIRP_SPEEDUP * sweep.gap_ns(len(run) - 2):
         return False
@@ -66,7 +66,7 @@ def is_chirp(run: Run) -> bool:
 
 
 def _steady_gap_ns(sent_ns: NDArray[np.int64]) -> float:
-    """The usual gap between packets, measured over spans of a third of the run.
+    """Return the usual gap between packets, measured over spans of a third of the run.
 
     A sender that works from a timer sends in small bursts, so single gaps say little. Long spans average that out,
     and their median ignores a late packet or a short stall.
@@ -76,6 +76,6 @@ def _steady_gap_ns(sent_ns: NDArray[np.int64]) -> float:
 
 
 def _keeps_to(run: Run, schedule_ns: NDArray[np.float64]) -> bool:
-    """Whether the packets are close to the schedule, once it is shifted to fit them best."""
+    """Return whether the packets are close to the schedule, once it is shifted to fit them best."""
     error_ns = run.sent_ns - run.sent_ns[0] - schedule_ns
     return bool(np.abs(error_ns - np.median(error_ns)).mean() <= _MOST_SCHEDULE_ERROR * schedule_ns[-1])

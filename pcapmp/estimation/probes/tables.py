@@ -41,7 +41,7 @@ class ProbedRow:
 
 
 def with_figures(table: pa.Table, rows: list[ProbedRow]) -> pa.Table:
-    """The passive rows, with the probes' verdict, rate and latency, and with the columns that only probes have."""
+    """Return the passive rows, with the probes' verdict, rate and latency, and the columns that only probes have."""
     columns = {name: table[name].to_pylist() for name in ("verdict", "rate_bps", "latency_ns", "policer_bytes")}
     columns |= {name: [None] * len(table) for name in _FIGURES.names}
     for row in rows:
@@ -76,7 +76,7 @@ def _verdict(found: Combination, passive_verdict: str, passive_rate_bps: float) 
 
 
 def with_curves(segments: pa.Table, rows: list[ProbedRow], lags_ns: tuple[int, ...] | None) -> pa.Table:
-    """The passive segments, with the estimate and guarantee of the probed rows replaced. Envelopes stay."""
+    """Return the passive segments, with the estimate and guarantee of the probed rows replaced. Envelopes stay."""
     probed = np.isin(segments["row"].to_numpy(), [row.number for row in rows])
     parts = [segments.filter(~probed | (segments["kind"].to_numpy() == KINDS.index("envelope")))]
     for row in rows:
@@ -93,7 +93,7 @@ def with_curves(segments: pa.Table, rows: list[ProbedRow], lags_ns: tuple[int, .
 
 
 def probe_details(rows: list[ProbedRow], name: str, table: str, schema: pa.Schema) -> dict[str, pa.Table]:
-    """The table of trains or chirps, whose column `name` numbers the probes, and `spread` if any were repeated."""
+    """Return the table of trains or chirps, whose column `name` numbers the probes, and `spread` if any were repeated."""
     lines = [
         {"row": row.number, name: count} | line
         for row in rows
@@ -106,7 +106,7 @@ def probe_details(rows: list[ProbedRow], name: str, table: str, schema: pa.Schem
 
 
 def with_latencies(passive_table: pa.Table, traces: Traces, rows: list[ProbedRow]) -> dict[str, pa.Table]:
-    """The table of latency against rate, with each probed row's rates centred on its new guaranteed rate."""
+    """Return the table of latency against rate, with each probed row's rates centred on its new guarantee."""
     parts = [passive_table.filter(~np.isin(passive_table["row"].to_numpy(), [row.number for row in rows]))]
     for row in rows if len(passive_table) else ():
         packets = traces.arrival_ns[row.packets], traces.departure_ns[row.packets], traces.size[row.packets]
@@ -117,7 +117,7 @@ def with_latencies(passive_table: pa.Table, traces: Traces, rows: list[ProbedRow
 
 
 def _spread(row: ProbedRow) -> pa.Table:
-    """The range of the single estimates, up to twice the time of their last corner."""
+    """Return the range of the single estimates, up to twice the time of their last corner."""
     t_ns = row.combination.corners_ns()
     t_ns = np.unique(np.r_[t_ns, 2 * t_ns[-1]])
     values = row.combination.estimates_at(t_ns)
