@@ -16,6 +16,7 @@ from pcapmp.estimation.series.figures import Figures
 from pcapmp.estimation.series.rate_clock import Served, latencies_ns
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.intrinsics import unsigned
 from pcapmp.runtime.workspace import Workspace
 from pcapmp.units import BPS_PER_BYTE_PER_NS
 
@@ -167,11 +168,14 @@ def _fastest(served: Served, rows: Rows, burst_bytes: Integers, resolution_ns: i
         start, stop, origin_ns, wanted = rows[r]["start"], rows[r]["stop"], rows[r]["origin_ns"], burst_bytes[r]
         shortest_ns, j = LARGEST, start
         for i in range(start, stop):
-            while j < stop and departed[j] - arrived[i] < wanted:
-                j += 1
-            if j == stop:
-                break
-            shortest_ns = min(shortest_ns, departure_ns[j] - max(arrival_ns[i], origin_ns))
+            came_ns = max(arrival_ns[unsigned(i)], origin_ns)
+            # `j` catches up only when the time could be the shortest, since it can only make it longer.
+            if departure_ns[unsigned(j)] - came_ns < shortest_ns:
+                while j < stop and departed[unsigned(j)] - arrived[unsigned(i)] < wanted:
+                    j += 1
+                if j == stop:
+                    break
+                shortest_ns = min(shortest_ns, departure_ns[unsigned(j)] - came_ns)
         ns_per_byte[r] = (max(shortest_ns - rows[r]["base_delay_ns"], 0) + float(resolution_ns)) / wanted
 
 

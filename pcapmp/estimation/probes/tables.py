@@ -93,7 +93,7 @@ def with_curves(segments: pa.Table, rows: list[ProbedRow], lags_ns: tuple[int, .
 
 
 def probe_details(rows: list[ProbedRow], name: str, table: str, schema: pa.Schema) -> dict[str, pa.Table]:
-    """Return the table of trains or chirps, whose column `name` numbers the probes, and `spread` if any were repeated."""
+    """Return the table of trains or chirps, whose column `name` numbers the probes, and `spread` if any repeat."""
     lines = [
         {"row": row.number, name: count} | line
         for row in rows

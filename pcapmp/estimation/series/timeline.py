@@ -9,11 +9,15 @@ from pcapmp.estimation.series.cumulative import Cumulative
 from pcapmp.estimation.series.overview import Grid, Steps
 from pcapmp.estimation.series.rows import Rows
 from pcapmp.matching.traces import LOST, Traces, Unmatched
-from pcapmp.runtime.compiled import kernel, subroutine
+from pcapmp.runtime.compiled import kernel, step
 from pcapmp.runtime.intrinsics import unsigned
 
 _MOST_BINS_PER_ROW = 400  # about two pixels each in a chart of the report
 _BINS_IN_ALL = 200_000  # keeps the stored table to a few megabytes, however many rows there are
+
+# A step's packets are added together if a row has more than this many in it. Fewer are added one by one, because the
+# processor would guess wrong where each short run ends. The timeline of 10,000 flows takes half the time for it.
+_SHORT_RUN = 16
 
 _COLUMNS = (
     "row",
@@ -106,12 +110,11 @@ def _fill(
 ) -> None:
     """Fill the bins, and add the same packets to the overview's steps, in one pass.
 
-    `j` walks the arrivals, `gone` the departures and `k` the unmatched packets. The arrivals are taken in parts that
-    lie within one bin and one step, so the overview costs nothing for each packet.
+    `j` walks the arrivals, `gone` the departures and `k` the unmatched packets.
     """
     arrival_ns, departure_ns, arrived, departed = curves
     other_ns, fate, other_size = unmatched
-    (zero_ns, step_ns, _), directions, steps = overview
+    grid, directions, steps = overview
     j = k = 0
     for b in range(len(bins)):
         cell = bins[b]
@@ -119,53 +122,74 @@ def _fill(
         if b == 0 or bins[b - 1]["row"] != cell["row"]:
             j, k = row["start"], row["unmatched_start"]
         first, last, direction = row["group_start"], row["group_stop"], directions[row["group"]]
-        gone = first_after(departure_ns, cell["time_ns"], first, last)
-        low, high, backlog_bytes = LARGEST, 0, max(arrived[j] - departed[gone], 0)
-        counted, stop = j, first_after(arrival_ns, end_ns, j, row["stop"])
-        while j < stop:
-            number = _step_number(arrival_ns[j] - zero_ns, step_ns)
-            step, began, until_ns = steps[direction, number], j, zero_ns + (number + 1) * step_ns - 1
-            part_low, part_high = LARGEST, 0
-            while j == began or (j < stop and arrival_ns[unsigned(j)] <= until_ns):
-                now_ns = arrival_ns[unsigned(j)]
-                delay_ns = own_departure_ns[unsigned(j)] - now_ns
-                j += 1
-                part_low, part_high = min(part_low, delay_ns), max(part_high, delay_ns)
-                # `gone` catches up only when the backlog could be the bin's largest, since it can only make it smaller.
-                if arrived[unsigned(j)] - departed[unsigned(gone)] > backlog_bytes:
-                    while gone < last and departure_ns[unsigned(gone)] <= now_ns:
-                        gone += 1
-                    backlog_bytes = max(backlog_bytes, arrived[unsigned(j)] - departed[unsigned(gone)])
-            low, high = min(low, part_low), max(high, part_high)
-            step["packets"] += j - began
-            step["bytes"] += arrived[j] - arrived[began]
-            step["delay_min_ns"] = min(step["delay_min_ns"], part_low)
-            step["delay_max_ns"] = max(step["delay_max_ns"], part_high)
+        began, j = j, first_after(arrival_ns, end_ns, j, row["stop"])
+        own = slice(began, j)
+        low, high = _add_arrivals(arrival_ns[own], own_departure_ns[own], arrived[began:], grid, steps[direction])
         # Each bin also adds the departures at its own positions, so that all bins together add each departure once.
-        while counted < stop:
-            number = _step_number(departure_ns[counted] - zero_ns, step_ns)
-            began, until_ns = counted, zero_ns + (number + 1) * step_ns - 1
-            while counted == began or (counted < stop and departure_ns[unsigned(counted)] <= until_ns):
-                counted += 1
-            steps[direction, number]["departed_bytes"] += departed[counted] - departed[began]
+        _add_departures(departure_ns[own], departed[began:], grid, steps[direction])
+        gone = first_after(departure_ns, cell["time_ns"], first, last)
+        backlog_bytes = max(arrived[began] - departed[gone], 0)
+        for i in range(began, j):
+            # `gone` catches up only when the backlog could be the bin's largest, since it can only make it smaller.
+            if arrived[unsigned(i + 1)] - departed[unsigned(gone)] > backlog_bytes:
+                while gone < last and departure_ns[unsigned(gone)] <= arrival_ns[unsigned(i)]:
+                    gone += 1
+                backlog_bytes = max(backlog_bytes, arrived[unsigned(i + 1)] - departed[unsigned(gone)])
         while k < row["unmatched_stop"] and other_ns[k] <= end_ns:
             if fate[k] == LOST:
-                step = steps[direction, _step_number(other_ns[k] - zero_ns, step_ns)]
+                lossy = steps[direction, _step_number(other_ns[k], grid)]
                 cell["lost"] += 1
-                step["lost"] += 1
-                step["lost_bytes"] += other_size[k]
+                lossy["lost"] += 1
+                lossy["lost_bytes"] += other_size[k]
             k += 1
         cell["delay_min_ns"], cell["delay_max_ns"], cell["backlog_max_bytes"] = low, high, backlog_bytes
         cell["arrived_bytes"] = arrived[j] - arrived[first]
         cell["departed_bytes"] = departed[first_after(departure_ns, end_ns, gone, last)] - departed[first]
 
 
-@subroutine
-def _step_number(since_ns: int, step_ns: int) -> int:
-    """Return since_ns // step_ns for a small quotient. Many processors divide floats far faster than integers.
+@step
+def _add_arrivals(
+    arrival_ns: Integers, departure_ns: Integers, arrived: Integers, grid: Grid, steps: Steps
+) -> tuple[int, int]:
+    """Add some packets to the steps of their arrivals, and return their smallest and largest delay."""
+    j, lowest_ns, highest_ns = 0, LARGEST, 0
+    while j < len(arrival_ns):
+        number, stop = _next_run(arrival_ns, j, grid)
+        low = high = departure_ns[unsigned(j)] - arrival_ns[unsigned(j)]
+        for i in range(j + 1, stop):
+            delay_ns = departure_ns[unsigned(i)] - arrival_ns[unsigned(i)]
+            low, high = min(low, delay_ns), max(high, delay_ns)
+        own = steps[unsigned(number)]
+        own["packets"] += stop - j
+        own["bytes"] += arrived[unsigned(stop)] - arrived[unsigned(j)]
+        own["delay_min_ns"], own["delay_max_ns"] = min(own["delay_min_ns"], low), max(own["delay_max_ns"], high)
+        j, lowest_ns, highest_ns = stop, min(lowest_ns, low), max(highest_ns, high)
+    return lowest_ns, highest_ns
 
-    That matters where a row has a packet or two in each step: the timeline of 10,000 flows takes 40 % less time.
-    """
-    number = int(since_ns / step_ns)
-    rest_ns = since_ns - number * step_ns
-    return number + (rest_ns >= step_ns) - (rest_ns < 0)
+
+@step
+def _add_departures(departure_ns: Integers, departed: Integers, grid: Grid, steps: Steps) -> None:
+    j = 0
+    while j < len(departure_ns):
+        number, stop = _next_run(departure_ns, j, grid)
+        steps[unsigned(number)]["departed_bytes"] += departed[unsigned(stop)] - departed[unsigned(j)]
+        j = stop
+
+
+@step
+def _next_run(times_ns: Integers, start: int, grid: Grid) -> tuple[int, int]:
+    """Return the step of the time at `start`, and the end of the times that are to be added to it together."""
+    number = _step_number(times_ns[unsigned(start)], grid)
+    until_ns = grid.start_ns + (number + 1) * grid.step_ns - 1
+    if start + _SHORT_RUN < len(times_ns) and times_ns[unsigned(start + _SHORT_RUN)] <= until_ns:
+        return number, first_after(times_ns, until_ns, start + _SHORT_RUN, len(times_ns))
+    return number, start + 1
+
+
+@step
+def _step_number(time_ns: int, grid: Grid) -> int:
+    """Return the number of the step that holds a time. Many processors divide integers far slower than floats."""
+    since_ns = time_ns - grid.start_ns
+    number = int(since_ns * (1 / grid.step_ns))
+    rest_ns = since_ns - number * grid.step_ns
+    return number + (rest_ns >= grid.step_ns) - (rest_ns < 0)
