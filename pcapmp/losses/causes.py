@@ -20,8 +20,8 @@ from pcapmp.matching.traces import LOST, Matched
 
 __all__ = ["Cause", "Causes", "explain_losses"]
 
-# A full queue is a token bucket too, and bursts that empty a policer's bucket also queue behind it. So a limit replaces
-# the queue as the cause only if it is this many times as surprising.
+# A full queue is a token bucket too, and bursts that empty a policer's bucket also queue behind it. So a limit that
+# flows share replaces the queue as the cause only if it is this many times as surprising.
 _CLEARLY_BETTER = 1.5
 # Nor does it if this share of the losses came at half the longest of their waits or more: a buffer was full.
 _MOST = 0.9
@@ -66,7 +66,10 @@ def _compare(losses: Surroundings) -> Findings:
     wait_ns = float(np.median(losses.longest_wait_ns[queued.lost])) if queued.lost.any() else 0
     full = wait_ns > _SHORTEST_QUEUE * losses.packet_ns and _at_one_level(found, queued)
     limit = None if full else lost_to_a_limit(found)
-    if limit and (limit.surprise > _CLEARLY_BETTER * queued.surprise or wait_ns < _SHORTEST_QUEUE * limit.packet_ns):
+    if limit and limit.cause == Cause.IN_FLIGHT and wait_ns > max(losses.base_ns, _SHORTEST_QUEUE * losses.packet_ns):
+        limit = None  # most of what was in flight was waiting, so the limit is the buffer
+    needed = queued.surprise * (1 if limit and limit.everyone else _CLEARLY_BETTER)
+    if limit and (limit.surprise > needed or wait_ns < _SHORTEST_QUEUE * limit.packet_ns):
         found.cause[limit.lost], found.figures[limit.cause] = limit.cause, limit.figures
         if limit.subject is not None:
             found.subjects[limit.cause] = limit.subject

@@ -1,6 +1,6 @@
 """Losses to a limit that needs no queue: a policer's token bucket, or a number of packets in flight.
 
-Such a limit may apply to all traffic, to one class or to one flow. Each is tried on a stretch of the trace.
+Such a limit may apply to all traffic, to one class, to one flow, or to each flow or host. Each is tried on a stretch of the trace.
 """
 
 from collections.abc import Iterator
@@ -36,6 +36,7 @@ class Limit(NamedTuple):
     figures: dict[str, float]  # by column of the table `losses`
     subject: str | None
     packet_ns: float  # the time in which a policer earns the tokens for its largest packet; 0 for another limit
+    everyone: bool  # each flow or host has a limit of its own
 
 
 class _Stretch(NamedTuple):
@@ -60,34 +61,44 @@ def lost_to_a_limit(found: Findings) -> Limit | None:
     """Return the limit that best explains the open losses, if any does. It may also take what looked like outages."""
     candidates = found.open | (found.cause == Cause.OUTAGE)
     limits = []
-    for subject, flows in _subjects(found, candidates):
+    for subject, flows, everyone in _subjects(found, candidates):
         own = candidates & flows[found.losses.flow]
         if (stretch := _stretch(found, own, flows)) is None:
             continue
+        weight = np.count_nonzero(candidates) / np.count_nonzero(own) if everyone else 1
+        own = candidates if everyone else own
         for cause, fit, figures, packet_ns in _fits(stretch):
             # Beyond the stretch, the losses are taken to be like those within it.
             lost, outage = own & found.open, found.cause[stretch.rows] == Cause.OUTAGE
             if outage.any() and fit.fits[outage].mean() >= _MOST:
                 lost = own.copy()
             lost[stretch.rows[~fit.fits]] = False
-            limits.append(Limit(cause, lost, fit.surprise, figures, subject, packet_ns))
+            limits.append(Limit(cause, lost, weight * fit.surprise, figures, subject, packet_ns, everyone))
     return max(limits, key=lambda limit: limit.surprise, default=None)
 
 
-def _subjects(found: Findings, candidates: Flags) -> Iterator[tuple[str | None, Flags]]:
-    """Yield the sets of flows that may share a limit: all, and the class and the flow that lost most."""
+class _Subject(NamedTuple):
+    """Flows that may share a limit."""
+
+    name: str | None
+    flows: Flags
+    everyone: bool = False  # they stand for all others, which each have such a limit too
+
+
+def _subjects(found: Findings, candidates: Flags) -> Iterator[_Subject]:
+    """Yield all flows, then the class and the flow that lost most, and then that flow and its hosts as examples."""
     losses, flows = found.losses, found.losses.matched.flows
     if np.count_nonzero(candidates) < _FEWEST_LOSSES:
         return
     every = (flows.group >= 0) & (losses.matched.traces.directions()[flows.group] == losses.direction)
-    yield None, every
+    yield _Subject(None, every)
     worst = int(np.bincount(losses.flow[candidates]).argmax())
-    seen = [np.count_nonzero(every)]
-    for subject, chosen in (
+    seen, alone = [np.count_nonzero(every)], np.arange(len(every)) == worst
+    for name, chosen in (
         (f"of DSCP {flows.dscp[worst]}", flows.dscp == flows.dscp[worst]),
         (f"of IP protocol {flows.proto[worst]}", flows.proto == flows.proto[worst]),
         (f"of {losses.matched.groups['aggregate'][int(flows.group[worst])]}", flows.group == flows.group[worst]),
-        (f"of {flows.label(worst)}", np.arange(len(every)) == worst),
+        (f"of {flows.label(worst)}", alone),
     ):
         own = every & chosen
         # A limit on some flows takes a far larger share of their packets than the others lose.
@@ -95,7 +106,11 @@ def _subjects(found: Findings, candidates: Flags) -> Iterator[tuple[str | None, 
         sent_share = flows.totals["packets"][own].sum() / max(losses.delivered, 1)
         if np.count_nonzero(own) not in seen and 1 - lost_share <= (1 - sent_share) / 2:
             seen.append(np.count_nonzero(own))
-            yield subject, own
+            yield _Subject(name, own)
+    for chosen in (alone, *(trait == trait[worst] for trait in flows.names.traits(np.arange(len(every))))):
+        if np.count_nonzero(own := every & chosen) not in seen:
+            seen.append(np.count_nonzero(own))
+            yield _Subject("of single flows or hosts", own, everyone=True)
 
 
 def _stretch(found: Findings, own: Flags, flows: Flags) -> _Stretch | None:

@@ -15,6 +15,8 @@ from pcapmp.losses.causes import Cause, explain_losses
 from pcapmp.losses.surroundings import NONE, Surroundings
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
+from tests.support.paths import flow as named
+from tests.support.paths import hiding, serve
 
 MS, S = 10**6, 10**9
 
@@ -244,3 +246,21 @@ def test_the_surroundings_equal_their_twin(described, by):
     causes = explain_losses(matched)
     assert (causes.cause != Cause.NOT_LOST).all()
     assert causes.in_a_row.max() == max(Counter(zip(found.flow, found.flow_previous, strict=True)).values())
+
+
+def test_a_policer_for_each_flow_is_not_the_queue_behind_them():
+    traffic = bursts(2, 3.5e6, most=40, flows=12)
+    dropped = np.any([policer(traffic, 375e3, 40_000, traffic[1], traffic[2] == each) for each in range(12)], axis=0)
+    found = through(traffic, dropped)["policer"]
+    assert found["lost"] >= 0.95 * dropped.sum()
+    assert (found["policer_bps"], found["policer_bytes"]) == pytest.approx((3e6, 40_000), rel=0.25)
+    assert "of single flows or hosts" in found["sentence"]
+
+
+def test_the_full_buffer_of_a_starved_class_is_no_limit_on_the_packets_in_flight():
+    """It holds so many packets whatever their wait, which depends on a higher class that is not captured."""
+    surges_ns = np.concatenate([start * S + np.arange(0, 0.8 * S, 1.3 * MS) for start in range(0, 20, 2)])
+    packets = named("test", bursts(0)[0]) + named("first", surges_ns, dscp=46)
+    table = hiding(serve(packets, scheduler="priority", buffer_bytes=150_000), "first")
+    causes = explain_losses(match_table(table, MatchOptions(), Workspace())).table["cause"]
+    assert set(causes.to_pylist()) == {"queue"}

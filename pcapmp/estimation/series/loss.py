@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.estimation.search import Floats, Integers, first_after
+from pcapmp.estimation.search import LARGEST, Floats, Integers, first_after
 from pcapmp.estimation.series.figures import Figures
 from pcapmp.estimation.series.rate_clock import RATES, Served, backlogs_ns
 from pcapmp.estimation.series.rows import Rows
@@ -53,13 +53,15 @@ def measure_losses(served: Served, unmatched: Unmatched, causes: Causes, rows: R
         passed_bytes[some] = backlogs_ns(served.curves, rows[some], rates_bps)[:, 0] * bytes_per_ns
     largest_bytes = figures["packet_max_bytes"]
     policed = passed_bytes >= SMALLEST_BUCKET * largest_bytes
+    # Where each flow has a policer of its own, a row of several flows passed more than one bucket holds.
+    bucket_bytes = max(causes.table["policer_bytes"].drop_null().to_pylist(), default=LARGEST)
 
     unqueued = figures["lost_random"] + figures["lost_in_flight"] + figures["lost_policed"]
     heavy = unqueued >= np.maximum(_HEAVY_SHARE * (unqueued + figures["packets"]), FEWEST_IN_OUTAGE)
     return Losses(
         outage_ns=found["outage_ns"],
         policer_bps=np.where(policed, found["least_bytes_per_ns"] * BPS_PER_BYTE_PER_NS, np.inf),
-        policer_bytes=np.where(policed, passed_bytes - largest_bytes, np.where(heavy, 0, -1)),
+        policer_bytes=np.where(policed, np.minimum(passed_bytes - largest_bytes, bucket_bytes), np.where(heavy, 0, -1)),
     )
 
 
