@@ -8,8 +8,8 @@ from pcapmp.errors import Notice
 from pcapmp.inference.days import PARTS
 from pcapmp.inference.gaps import FEWEST_GAPS
 from pcapmp.inference.headroom import Setting
-from pcapmp.inference.links import measured_gaps
-from pcapmp.inference.packets import Flags
+from pcapmp.inference.links import Link, measured_gaps
+from pcapmp.inference.packets import Flags, Packets
 from pcapmp.inference.path import DirectionModel
 from pcapmp.inference.survey import Survey
 from pcapmp.units import format_duration, format_rate, format_size
@@ -30,11 +30,12 @@ def changed_parts(survey: Survey) -> Flags:
 def warnings_of(found: DirectionModel) -> Iterator[Notice]:
     """Yield what to know about one direction's model before trusting it."""
     way = f"the {found.name} path"
-    if not found.layout.explained:
+    if found.unproven or not found.layout.explained:
+        cause = "traffic that is in neither capture" if found.unproven else "parallel links or routes"
         yield Notice(
             "unexplained",
-            f"flows overtake each other on {way}, and no one queue explains it. It may have parallel links or routes, "
-            "or a limit for each host. No flow is promised more than one flow was seen to get",
+            f"flows overtake each other on {way}, and no one queue explains it. It may have {cause}, or a limit for "
+            "each host. No flow is promised more than one flow was seen to get",
         )
     for survey in found.surveys:
         yield from _left_over(found, survey, way)
@@ -66,18 +67,22 @@ def _left_over(found: DirectionModel, survey: Survey, way: str) -> Iterator[Noti
             f"{way} reorders packets outside its queue by up to {format_duration(link.noise_ns)}, as jitter or "
             "parallel routes of different length do. Decisions allow for the longest",
         )
-    elif link.explains and link.noise_ns > 2 * link.usual_work_ns and found.layout.scheduler == "fifo":
-        gaps = measured_gaps(found.sample, 0)
-        if (
-            np.count_nonzero(2 * gaps.departure_gap_ns < link.queue.sending_ns(gaps.size))
-            > len(gaps.size) / 2 + FEWEST_GAPS
-        ):
-            yield Notice(
-                "batched",
-                f"packets left {way} in batches up to {format_duration(link.noise_ns)} apart, as when interrupt "
-                "coalescing holds back their timestamps, or the link sends in time slots. Its rate is that over whole "
-                "batches",
-            )
+    elif found.layout.scheduler == "fifo" and _batched(found.sample, link):
+        yield Notice(
+            "batched",
+            f"packets left {way} in batches up to {format_duration(link.noise_ns)} apart, as when interrupt "
+            "coalescing holds back their timestamps, or the link or a shaper sends in time slots. Its rate is that "
+            "over whole batches",
+        )
+
+
+def _batched(sample: Packets, link: Link) -> bool:
+    """Return whether most waiting packets left far closer together than the link's rate allows."""
+    if not (link.explains or link.varies) or link.noise_ns <= 2 * link.usual_work_ns:
+        return False
+    gaps = measured_gaps(sample, 0)
+    close = np.count_nonzero(2 * gaps.departure_gap_ns < link.queue.sending_ns(gaps.size))
+    return bool(close > len(gaps.size) / 2 + FEWEST_GAPS)
 
 
 def _contradicted(found: DirectionModel, setting: Setting, way: str) -> Iterator[Notice]:

@@ -34,6 +34,7 @@ from pcapmp.inference.proposals import (
     on_average,
     slowed,
     with_bucket,
+    with_handshakes,
 )
 from pcapmp.model.engine import run
 from pcapmp.model.hops import Queue
@@ -127,6 +128,7 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     fastest = [each for each in (back_to_back(deep, resolution_ns), back_to_back(shown, resolution_ns)) if each]
     if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
         fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
+    fastest = [with_handshakes(each, gaps, resolution_ns) for each in fastest]
     trials = [tried(each, resolution_ns) for each in fastest]
     # A link that is slower for a while also looks like a shaper. But a bucket lasts equally long every time, unless
     # hidden traffic takes from it, so a shaper that misses many delays gives way to its peak rate.

@@ -19,12 +19,16 @@ from pcapmp.model.traffic import Floats, Integers
 # Two queues in a row give the product of their loads, which lies in between.
 _ONE_QUEUE_SLOPE = 0.7
 MOST_LOAD = 0.95  # a higher estimate says only that there is no room, and would divide by next to nothing
-# TCP sends much of a window in one train, since its acknowledgements come back at the link's rate. Random or paced
-# traffic all but never puts this many packets in a row at nearly that rate, and this share of all its work.
-_TRAIN_PACKETS, _TRAIN_RATE, _TRAIN_SHARE = 6, 0.9, 0.1
+# TCP sends much of a window in one train, one or two packets for each that the link delivers. Random or paced traffic
+# all but never puts this many packets in a row at about those multiples of the link's rate, and this share of all its
+# work. Nor does video, whose frames come as fast as the sender's interface can go.
+_TRAIN_PACKETS, _TRAIN_RATES, _TRAIN_SHARE = 6, (0.9, 2.3), 0.1
 # A test slows hidden transfers, so more of them overlap than would without it. The most that they had in the queue
 # together would overstate their windows, so this quantile is taken.
 _USUAL_WINDOW = 0.95
+# Short transfers come and go. One that keeps this share of that window in the queue three quarters of the time lasts,
+# and grows until it has all of the queue that the captured traffic leaves.
+_LASTING_WINDOW = 1 / 3
 _LEAST_ERROR = 0.003  # of the load. Each busy period shows it only to within a packet, and periodic bursts repeat that
 _ERROR_BLOCKS = 16  # the load's standard error comes from this many runs of gaps, since neighbours are alike
 
@@ -37,7 +41,7 @@ class Others(NamedTuple):
     totals_ns: Floats  # and has added up to this much by each
     goes_first: bool = False
     unsure_ns: float = 0.0  # one standard error of the work that was filled in
-    window_ns: float = 0.0  # if it may be TCP: how much of it was usually in the queue
+    window_ns: float = 0.0  # if it may be TCP: how much of it the queue will hold
 
 
 def matters(packets: Packets, link: Link, checked: Checked) -> bool:
@@ -110,12 +114,15 @@ def _behind_a_queue(packets: Packets, done_ns: Floats, lost_ns: Floats, link: Li
 
 
 def _window_ns(gaps: Gaps, lost_ns: Floats, link: Link) -> float:
-    """Return the hidden work that was usually in the queue, if it came in trains as TCP does, and else 0."""
-    trains = (lost_ns >= _TRAIN_PACKETS * link.usual_work_ns) & (lost_ns >= _TRAIN_RATE * gaps.arrival_gap_ns)
+    """Return the hidden work that the queue will hold, if it came in trains as TCP does, and else 0."""
+    least_ns, most_ns = (rate * gaps.arrival_gap_ns for rate in _TRAIN_RATES)
+    trains = (lost_ns >= np.maximum(_TRAIN_PACKETS * link.usual_work_ns, least_ns)) & (lost_ns <= most_ns)
     if lost_ns[trains].sum() < _TRAIN_SHARE * lost_ns.sum():
         return 0.0
     time_ns, total_ns = np.cumsum(gaps.arrival_gap_ns), np.cumsum(lost_ns)
-    return float(np.quantile(total_ns - np.interp(time_ns - gaps.wait_ns, time_ns, total_ns), _USUAL_WINDOW))
+    held_ns = total_ns - np.interp(time_ns - gaps.wait_ns, time_ns, total_ns)
+    low_ns, usual_ns = np.quantile(held_ns, [0.25, _USUAL_WINDOW]).tolist()
+    return float(np.quantile(gaps.wait_ns, _USUAL_WINDOW) if low_ns >= _LASTING_WINDOW * usual_ns else usual_ns)
 
 
 def _in_the_queue(packets: Packets, done_ns: Floats, lost_ns: Floats, gaps: Gaps, sure: Gaps) -> Others:

@@ -16,6 +16,8 @@ from pcapmp.matching.traces import Matched
 from pcapmp.model.traffic import Integers
 
 DIRECTIONS = ("forward", "reverse")
+# The fair and priority queues of ns-3 give back 98 % of the delays or more, unless hidden traffic shares the link.
+_PROVING_FIT = 0.9
 
 
 class DirectionModel(NamedTuple):
@@ -29,6 +31,14 @@ class DirectionModel(NamedTuple):
     layout: Layout
     queues: list[QueueModel]  # the most overtaken first
     surveys: list[Survey]  # of each link
+
+    @property
+    def unproven(self) -> bool:
+        """Whether flows overtake each other on one link, in a way that its scheduler does not predict.
+
+        Hidden traffic is then one explanation, and a limit for each flow or host is another that looks the same.
+        """
+        return self.layout.scheduler in ("fair", "priority") and min(each.fit for each in self.queues) < _PROVING_FIT
 
 
 def infer(matched: Matched, causes: Causes, stated: Mapping[str, Stated]) -> list[DirectionModel]:

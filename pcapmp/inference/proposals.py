@@ -8,6 +8,7 @@ import numpy as np
 from pcapmp.inference.gaps import (
     CHUNK_GAPS,
     FEWEST_GAPS,
+    NEGLIGIBLE_LOAD,
     SURE,
     Gaps,
     backlog_ns,
@@ -28,6 +29,7 @@ CLUSTER_WIDTH = 0.06
 STEADY_SPREAD = 0.005  # sums of `CHUNK_GAPS` gaps vary by less than this on a wire or a shaper, and by more on Wi-Fi
 _OFFLOAD_ERROR = 0.045  # in the rate: an offloaded frame's size leaves out the headers of all its segments but one
 _USUAL_OVERHEADS_BYTES = (0, 24)  # as tc counts, and on an Ethernet wire
+_EXACT_BYTES = 2  # the error of a cost that exact timestamps give
 _COSTED_SIZES = 5  # the commonest, whose gaps are read one size at a time
 
 
@@ -58,10 +60,37 @@ def back_to_back(gaps: Gaps, resolution_ns: int) -> Proposal | None:
             times_ns[int(each)] = float(np.median(own_ns))  # a timer's jitter blurs the short gaps of small packets
     proposal = Proposal(Queue(BPS_PER_BYTE_PER_NS / pace), np.inf)
     if times_ns and 2 * min(times_ns) <= max(times_ns) and 2 * max(times_ns) >= size:
-        proposal = _costed(np.array(list(times_ns)), np.array(list(times_ns.values()))) or proposal
+        costed = _costed(np.array(list(times_ns)), np.array(list(times_ns.values())))
+        # Other traffic can make the gaps of small packets as long as those of large ones.
+        proposal = costed if costed and (alone or not costed.queue.min_bytes) else proposal
     # Jitter shifts the median of single gaps a little, and cancels in their sums.
     ratio = float(np.median(chunk_sums(gaps.departure_gap_ns) / chunk_sums(proposal.queue.sending_ns(gaps.size))))
     return proposal._replace(queue=slowed(proposal.queue, ratio if abs(ratio - 1) <= spread / pace else 1))
+
+
+def with_handshakes(proposal: Proposal, gaps: Gaps, resolution_ns: int) -> Proposal:
+    """Add the cost of a packet to a link that showed only one size, if a few small packets were timed exactly.
+
+    A TCP test has little else that is small than its handshakes. Each that left between two large packets put these
+    further apart by its own time, whatever later hops did to it. Other traffic may have added more, so beside it
+    only a well-known overhead is believed.
+    """
+    size, queue = usual_size(gaps.size), proposal.queue
+    usual_ns = float(queue.sending_ns(size))
+    exact_ns = _EXACT_BYTES * usual_ns / size
+    large, joined = gaps.size == size, np.diff(gaps.packet) == 1
+    small = 1 + np.flatnonzero(joined[:-1] & joined[1:] & large[:-2] & large[2:] & (2 * gaps.size[1:-1] < size))
+    if proposal.unsure_bytes < np.inf or not len(small) or resolution_ns > 2 * exact_ns:
+        return proposal
+    times_ns, sizes = gaps.departure_gap_ns[small] + gaps.departure_gap_ns[small + 1] - usual_ns, gaps.size[small]
+    extra_ns = times_ns - sizes * usual_ns / size
+    least = int(extra_ns.argmin())
+    if np.count_nonzero(extra_ns <= extra_ns[least] + exact_ns) < 2 or extra_ns[least] < -exact_ns:
+        return proposal
+    costed = _costed(np.array([sizes[least], size]), np.array([times_ns[least], usual_ns]))
+    clean = np.maximum(gaps.departure_gap_ns[large] - usual_ns, 0).mean() <= NEGLIGIBLE_LOAD * usual_ns
+    known = costed is not None and costed.unsure_bytes <= _EXACT_BYTES and not costed.queue.min_bytes
+    return costed if costed and (clean or known) else proposal
 
 
 def on_average(gaps: Gaps) -> Proposal | None:
@@ -154,9 +183,14 @@ def _fastest_cluster(values: Floats, tick: float) -> tuple[float, float] | None:
 
 
 def _costed(sizes: Floats, times_ns: Floats) -> Proposal | None:
-    """Return the rate and overhead that give each size its time, in ATM cells if only they do."""
+    """Return the rate and overhead that give each size its time, in ATM cells if only they do.
+
+    None comes back if small packets took longer than large ones, which only other traffic can explain.
+    """
+    if np.ptp(times_ns) <= CLUSTER_WIDTH * times_ns.max():  # the limit is on packets, as that of a processor is
+        return Proposal(Queue(BPS_PER_BYTE_PER_NS * sizes.max() / times_ns.max(), min_bytes=int(sizes.max())), 0.0)
     pace, packet_ns = np.polyfit(sizes, times_ns, 1)
-    if pace * sizes.max() <= CLUSTER_WIDTH * times_ns.max():  # the time hardly depends on the size
+    if pace * sizes.max() <= CLUSTER_WIDTH * times_ns.max():
         return None
     overhead_bytes = max(round(packet_ns / pace), 0)
     pace = times_ns[sizes.argmax()] / (sizes.max() + overhead_bytes)
@@ -169,6 +203,6 @@ def _costed(sizes: Floats, times_ns: Floats) -> Proposal | None:
     if error_bytes > CELL_BYTES / 8 and 4 * errors_bytes[best] < error_bytes:
         return Proposal(Queue(BPS_PER_BYTE_PER_NS / paces[best], overhead_bytes=best, cells=True), 0.0)
     # Any two sizes lie on a line, also those that travel in cells. Cells hardly ever give a well-known overhead.
-    if len(sizes) == 2 and np.abs(packet_ns / pace - np.array(_USUAL_OVERHEADS_BYTES)).min() > 2:
+    if len(sizes) == 2 and np.abs(packet_ns / pace - np.array(_USUAL_OVERHEADS_BYTES)).min() > _EXACT_BYTES:
         error_bytes = CELL_PAYLOAD_BYTES
     return Proposal(Queue(BPS_PER_BYTE_PER_NS / pace, overhead_bytes=overhead_bytes), error_bytes)

@@ -110,4 +110,5 @@ def cost_of(link: Link, stated: Stated) -> Cost:
     if queue.cells:  # the last cell may hold a single byte
         overhead_bytes += CELL_PAYLOAD_BYTES - 1
         work_ns = (size + overhead_bytes) * CELL_BYTES / CELL_PAYLOAD_BYTES * BPS_PER_BYTE_PER_NS / queue.rate_bps
-    return Cost(size, work_ns, overhead_bytes / (size + overhead_bytes), unsure_bytes > CELL_BYTES)
+    fixed_share = max(overhead_bytes / (size + overhead_bytes), min(queue.min_bytes / size, 1))
+    return Cost(size, work_ns, fixed_share, unsure_bytes > CELL_BYTES)

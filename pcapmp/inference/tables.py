@@ -70,7 +70,7 @@ def path_tables(
             rows = [row | {"drop_policy": "policer", "free_rate_bps": None} for row in rows]
         else:
             headroom += [part for each in found.queues for part in _headroom(found.name, each, aggregates)]
-        if any(row.get("free_rate_bps") is None for row in rows):
+        if found.unproven or any(row.get("free_rate_bps") is None for row in rows):
             rows = [row | {"flow_max_bps": fastest_flow_bps(found.sample, _FLOW_PACKETS)} for row in rows]
         queues += rows
         paths.append(_path_row(found, rows) | {"hops": None if found.name in policed else hops_of(found)})

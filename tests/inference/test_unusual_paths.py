@@ -186,3 +186,42 @@ def test_no_flow_makes_a_queue_stand_that_may_have_aqm():
     assert forward_path(result)["drop_policy"] is None
     offered_bps = result.admit(rate_bps=1, burst_bytes=1250, packet_bytes=1250, delay_ns="1s").max_rate_bps
     assert 3.5e6 < offered_bps < 0.8 * 5.5e6  # 5.5 Mbit/s are free on average
+
+
+def test_a_limit_on_packets_charges_a_small_one_as_much_as_a_large_one():
+    link = Queue(10e6, min_bytes=1250)
+    result = measured([BURSTY, Steady(1e5, size_bytes=214)], link)
+    assert forward_path(result)["hidden_rate_bps"] == pytest.approx(0, abs=1e4)
+    assert 0.95 < kept_rate_bps(result, link, 50, 214, 214) / (1000 * 214 * 8) <= 1
+
+
+@pytest.mark.parametrize(
+    ("cost", "share"),
+    [({}, 0.98), ({"overhead_bytes": 24}, 0.98), ({"overhead_bytes": 300}, 0.8), ({"min_bytes": 1250}, 0.98)],
+)
+def test_the_handshakes_of_a_test_show_what_a_small_packet_costs(cost, share):
+    link, handshakes = Queue(10e6, **cost), Replay(np.array([50, 55, 62, 70]) * MS + 1, 74)
+    result = measured([frames([100] * 20, 400), Replay(np.arange(20) * 4 * MS + 10 * MS), handshakes], link)
+    assert share < kept_rate_bps(result, link, 50, 200, 200) / (200 * 8e9 / link.sending_ns(200)) <= 1
+
+
+def test_a_limit_for_each_flow_is_not_taken_for_a_fair_queue():
+    shaper = Queue(4e6, burst_bytes=30_000, peak_bps=100e6)
+    sources = [OnOff(100e6, on_to_off=0.04, off_to_on=0.00015)] * 10
+    result = measured(sources, [Parallel(*[shaper] * 10), Link(10e6)], duration_ns="20s")
+    assert "unexplained" in codes(result)
+    assert not ask(result, 1000, rate_bps=4.1e6)
+    kept_rate_bps(result, [shaper, Link(10e6)], 1000)
+
+
+def test_a_hidden_transfer_takes_the_queue_that_a_test_leaves():
+    path = [Queue(10e6, buffer_bytes=200_000), Delay("5ms")]
+    table = simulate([Tcp(), Tcp(start_ns=S // 10), Tcp(start_ns=S // 5)], path, duration_ns="20s").table
+    result = pcapmp.analyze_table(table.filter(table["dst_port"].to_numpy() < 9002))
+    assert ask(result, 130).max_rate_bps == 0  # the buffer takes 160 ms to drain
+
+
+def test_hidden_video_is_no_transfer():
+    path = [Queue(10e6, buffer_bytes=200_000, cross=frames([12] * 400, 50)), Delay("5ms")]
+    result = measured([Tcp(), Tcp(start_ns=S)], path, duration_ns="20s")
+    assert kept_rate_bps(result, path, 50) > 6e6
