@@ -13,13 +13,12 @@ from pcapmp.capture.frames import BATCH_FRAMES, ETHERNET_LINK, LATEST_NS, NFLOG_
 from pcapmp.capture.layers.decode import MOST_HEADERS, decode
 from pcapmp.capture.layers.flows import DATAGRAM, DATAGRAMS, FlowTable
 from pcapmp.capture.layers.links import unwrap
+from pcapmp.capture.layers.places import place_all
 from pcapmp.capture.layers.plain import decode_plain
 from pcapmp.capture.layers.tables import CURSOR, STATE, Tables
 from pcapmp.capture.records import DIGEST_BYTES, HEADERS_CUT, PACKET
 from pcapmp.capture.tally import Tally
 from pcapmp.options import TimestampSource
-from pcapmp.runtime.compiled import kernel, step
-from pcapmp.runtime.intrinsics import signed
 from pcapmp.runtime.words import Bytes
 
 
@@ -61,18 +60,17 @@ class Decoder:
         """Return the packets of a batch, which must not be empty."""
         data, state, tally = container.window.data[: container.window.end], self._state, self.tally
         packets, outcomes = np.empty(len(frames), PACKET), self._outcomes[: len(frames)]
+        state["earlier_frames"], state["placed"] = tally.records + tally.other_frames + container.other_frames, 0
         notes = self._decode(data, frames, container.link_types, packets, outcomes)
         self.checks.of_frames(data, frames, notes, packets, outcomes, self.flows.rows)
         if (tap_ports := self.checks.stamps.tap_ports) is not None:
             self._sessions_as_interfaces(frames, tap_ports)
+            self._place(frames, packets)
         elif self.sessions_apart and notes is not None:
             self._sessions_as_interfaces(frames, notes["session"])
-        row = 0
-        earlier = tally.records + tally.other_frames + container.other_frames
-        while row < len(frames):
-            row += _place(frames[row:], earlier + row, self.interfaces.sources, packets[row:], self._states)
-            if row < len(frames):
-                self.interfaces.add(int(frames["source"][row]))
+            self._place(frames, packets)
+        elif state["placed"] < len(frames):
+            self._place(frames, packets)
         tally.records += len(frames)
         tally.ip_packets, tally.cut_tunnels = int(state["ip_packets"]), int(state["cut_tunnels"])
         if state["first_ns"] <= state["last_ns"]:
@@ -98,7 +96,7 @@ class Decoder:
             self.tally.dropped += unwrap(data, frames, notes)
         self.flows.reserve(len(frames))
         self._state["flows"] = self.flows.count
-        tables = Tables(self._states, self._cursor, self.flows.rows, self.flows.slots, self._datagrams)
+        tables = self._tables()
         if decode_plain(data, frames, tables, packets, outcomes):
             self._full = self._full or not decode(data, frames, tables, packets, outcomes, None)
             if self._full:
@@ -108,6 +106,16 @@ class Decoder:
         self.flows.count = int(self._state["flows"])
         return notes if noting or self._full else None
 
+    def _tables(self) -> Tables:
+        flows = self.flows
+        return Tables(self._states, self._cursor, flows.rows, flows.slots, self._datagrams, self.interfaces.sources)
+
+    def _place(self, frames: NDArray[Any], packets: NDArray[Any]) -> None:
+        """Place a batch that has new interfaces, or whose interfaces were known only after it was decoded."""
+        row = 0
+        while (row := row + place_all(frames, row, self._tables(), packets)) < len(frames):
+            self.interfaces.add(int(frames["source"][row]))
+
     def _sessions_as_interfaces(self, frames: NDArray[Any], session_of_frame: NDArray[np.int64]) -> None:
         rows = np.flatnonzero(session_of_frame)
         sessions, which = np.unique(session_of_frame[rows], return_inverse=True)
@@ -115,37 +123,3 @@ class Decoder:
             [self.interfaces.index_of_session(session_name(each)) for each in sessions.tolist()], np.int64
         )
         frames["source"][rows] = frames["source"][rows] >> 32 << 32 | 1 + indexes[which]
-
-
-@kernel
-def _place(
-    frames: NDArray[Any], earlier: int, sources: NDArray[np.int64], packets: NDArray[Any], states: NDArray[Any]
-) -> int:
-    """Give each packet its interface and frame number, and widen the span of time. `earlier` frames came before.
-
-    Return how many frames were taken, which is fewer than all if the next one's interface is unknown.
-    """
-    state, source, number, taken = states[0], -1, 0, len(frames)
-    first_ns, last_ns = state["first_ns"], state["last_ns"]
-    for row in range(len(frames)):
-        frame = frames[row]
-        if frame["source"] != source:
-            source, number = frame["source"], _interface_of(frame["source"], sources)
-            if number < 0:
-                taken = row
-                break
-        packets[row]["interface"], packets[row]["frame"] = number, earlier + row + 1
-        if not frame["time_fault"]:
-            first_ns, last_ns = min(first_ns, frame["time_ns"]), max(last_ns, frame["time_ns"])
-    state["first_ns"], state["last_ns"] = first_ns, last_ns
-    return taken
-
-
-@step
-def _interface_of(source: int, sources: NDArray[np.int64]) -> int:
-    """Return the number of a source's interface, found by binary search, or -1 if it has none yet."""
-    low, high = 0, len(sources)
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if sources[middle, 0] < source else (low, middle)
-    return signed(sources[low, 1]) if low < len(sources) and sources[low, 0] == source else -1

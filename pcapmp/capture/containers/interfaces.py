@@ -10,6 +10,10 @@ from pcapmp.capture.containers.streams import DamageError
 MOST_INTERFACES = 16_384  # four times as many as there are VLANs, and within the 16 bits of a packet's `interface`
 _FIRST_SESSION = 1 << 31  # indexes from here on stand for mirror sessions; an ifindex is a positive 32-bit number
 
+SOURCE = np.dtype(
+    [("source", np.int64), ("number", np.int64)]
+)  # a frame's `source`, and its interface's place in `seen`
+
 
 @dataclass(frozen=True)
 class Interface:
@@ -29,7 +33,7 @@ class Interface:
 
 
 class Interfaces:
-    """Numbers interfaces in the order of their first packets, and lists them in `seen`.
+    """The interfaces are numbered in the order of their first packets, and listed in `seen`.
 
     A file declares its interfaces. If each frame also names an ifindex or a port, as in SLL2, every one of those is an
     interface of its own.
@@ -37,7 +41,7 @@ class Interfaces:
 
     def __init__(self) -> None:
         self.seen: list[Interface] = []
-        self.sources = np.empty((0, 2), np.int64)  # sorted rows of FRAME["source"] and its position in `seen`
+        self.sources = np.empty(0, SOURCE)  # in order of `source`
         self.declared: list[Interface] = []  # a frame's is at FRAME["source"] >> 32
         self._known: dict[Interface, int] = {}
         self._sessions: dict[str, int] = {}
@@ -55,7 +59,7 @@ class Interfaces:
         return self._sessions.setdefault(name, _FIRST_SESSION + len(self._sessions))
 
     def add(self, source: int) -> None:
-        """Numbers the interface of a frame whose source is not yet in `sources`."""
+        """Number the interface of a frame whose source is not yet in `sources`."""
         interface, index = self.declared[source >> 32], (source & 0xFFFFFFFF) - 1
         if index >= _FIRST_SESSION:
             name = list(self._sessions)[index - _FIRST_SESSION]
@@ -67,13 +71,11 @@ class Interfaces:
             name = str(index) if interface.position == 0 else f"{interface.name}:{index}"
             interface = dataclasses.replace(interface, name=name, index=index)
         check_count(len(self.seen) + 1)
-        self.sources = np.insert(
-            self.sources, self.sources[:, 0].searchsorted(source), (source, len(self.seen)), axis=0
-        )
+        self.sources = np.insert(self.sources, self.sources["source"].searchsorted(source), (source, len(self.seen)))
         self.seen.append(interface)
 
 
 def check_count(count: int) -> None:
-    """Refuses more interfaces than the limit."""
+    """Refuse more interfaces than the limit."""
     if count > MOST_INTERFACES:
         raise DamageError(f"more than {MOST_INTERFACES:,} interfaces, which is the limit")

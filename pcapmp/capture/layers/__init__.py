@@ -9,7 +9,8 @@ in the table of flows. Up to three kernels see a batch, and numba compiles each 
 
 `decode` is a loop over steps. A step reads one header at the **cursor** (`tables`), fills in what it learns of the flow
 and the packet, moves the cursor on, and returns the next **layer** (`frames`). The steps are in `ethernet`, `carriers`,
-`ip` and `tunnels`. At the innermost packet, `identity` makes the digest and `flows` looks up the flow.
+`ip` and `tunnels`. At the innermost packet, `identity` makes the digest and `flows` looks up the flow. `places`
+adds the packet's interface and frame number.
 
 If what a tunnel holds cannot be decoded, the frame is decoded again with that tunnel left closed. So a wrong guess that
 some packet is a tunnel costs nothing.

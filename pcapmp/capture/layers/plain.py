@@ -17,6 +17,7 @@ from pcapmp.capture.layers.ethernet import VLAN
 from pcapmp.capture.layers.flows import Addresses, enter, find_slot, first_slot, flow_hash, labels_word, row_in
 from pcapmp.capture.layers.identity import absorb, header_digest, is_ptp_port, weighted
 from pcapmp.capture.layers.ip import is_local_ipv4, is_local_ipv6
+from pcapmp.capture.layers.places import place
 from pcapmp.capture.layers.tables import Tables
 from pcapmp.capture.layers.tunnels import is_tunnel_port
 from pcapmp.capture.records import SHORT_DIGEST, TCP_ALLOWANCE, TCP_SEGMENT
@@ -34,7 +35,10 @@ _AT_ONCE = 64
 def decode_plain(
     data: Bytes, frames: NDArray[Any], tables: Tables, packets: NDArray[Any], outcomes: NDArray[np.int8]
 ) -> int:
-    """Write the packets that need no more than this short cut, mark the other frames PENDING, and count those."""
+    """Write the packets that need no more than this short cut, mark the other frames PENDING, and count those.
+
+    It also places every frame whose interface is known, while the frame is still in the cache.
+    """
     state, slots, hashes = tables.state[0], tables.slots, local_zeros(_AT_ONCE, np.int64)
     left, latest, number = 0, _NOT_PLAIN, -1
     for first in range(0, len(frames), _AT_ONCE):
@@ -42,6 +46,7 @@ def decode_plain(
         for row in range(len(some_frames)):
             hashes[row] = _decode(data, some_frames[row], some_packets[row], state)
             prefetch(slots, first_slot(slots, hashes[row]))
+        state["placed"] += place(some_frames, first, tables, some_packets)
         for row in range(len(some_frames)):
             if hashes[row] != latest:
                 latest, number = hashes[row], -1

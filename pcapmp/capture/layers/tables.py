@@ -35,6 +35,8 @@ STATE = np.dtype(
             "payload_limit",  # the least payload kept of a packet that was cut
             "first_ns",
             "last_ns",
+            "earlier_frames",  # how many frames the capture has before the present batch
+            "placed",  # how many frames of that batch `decode_plain` has placed
             # Counts of packets
             "ip_packets",
             "cut_headers",  # cut within the transport header
@@ -52,3 +54,4 @@ class Tables(NamedTuple):
     flows: NDArray[Any]
     slots: NDArray[np.int64]
     datagrams: NDArray[Any]
+    sources: NDArray[Any]  # as in `Interfaces`
