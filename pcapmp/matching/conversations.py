@@ -4,6 +4,8 @@ A *conversation* is the packets of one direction between two addresses and ports
 be several flows: VLAN tags and DSCP part flows but not conversations, and NAT gives the same traffic other addresses.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -82,6 +84,15 @@ _RULE = np.dtype(
 )
 
 
+class Identities(NamedTuple):
+    """What a round reads of every packet. These columns are several times quicker to go through than the records."""
+
+    conversation: NDArray[np.int32]
+    keys: Keys
+    side: NDArray[np.uint8]
+    time_ns: NDArray[np.int64]
+
+
 def names(flows: Records) -> Keys:
     """Return a hash of each flow's addresses, ports and protocol."""
     found = np.empty(len(flows), np.uint64)
@@ -122,11 +133,14 @@ class Conversations:
             self.twin_of_flow = np.concatenate([self.twin_of_flow, np.full(2 * len(flows), -1, np.int32)])
         self._own_of_flow[2 * known + side : 2 * len(flows) : 2] = own
 
-    def identify(self, packets: Records) -> tuple[NDArray[np.int32], Keys]:
+    def identify(self, packets: Records) -> Identities:
         """Return each packet's conversation, and the key under which it is looked for in the other capture."""
-        conversation, keys = np.empty(len(packets), np.int32), np.empty(len(packets), np.uint64)
-        _identify(packets, self._own_of_flow, self._rules, self._any_rule, conversation, keys)
-        return conversation, keys
+        count = len(packets)
+        found = Identities(
+            np.empty(count, np.int32), np.empty(count, np.uint64), np.empty(count, np.uint8), np.empty(count, np.int64)
+        )
+        _identify(packets, self._own_of_flow, self._rules, self._any_rule, found)
+        return found
 
     def as_at_egress(self, packets: Records) -> Records:
         """Return the packets with the TCP numbers that the egress capture shows, as far as the shifts are known."""
@@ -236,16 +250,13 @@ def _enter(flows: Records, own: Indices, first: int, table: Records, rules: Reco
 
 @kernel
 def _identify(
-    packets: Records,
-    own_of_flow: NDArray[np.int32],
-    rules: Records,
-    any_rule: bool,
-    conversation: NDArray[np.int32],
-    keys: Keys,
+    packets: Records, own_of_flow: NDArray[np.int32], rules: Records, any_rule: bool, found: Identities
 ) -> None:
+    conversation, keys, side, time_ns = found
     for row in range(len(packets)):
         packet = packets[row]
         root, digest, ip_id = own_of_flow[packet["flow"]], packet["digest"], np.uint64(packet["ip_id"])
+        side[row], time_ns[row] = packet["flow"] & 1, packet["time_ns"]
         if any_rule:  # most paths have none, and reading the rules doubles the time
             rule = rules[unsigned(root)]
             shifted = rule["sequence_shift"] | rule["acknowledgement_shift"]

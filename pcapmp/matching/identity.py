@@ -82,8 +82,13 @@ def starts(*columns: NDArray[Any]) -> Mask:
 
 def join(packets: Records, keys: Keys) -> NDArray[np.int32]:
     """Return for each packet the only packet of the other side with its key; else ALONE or REPEATED."""
+    return join_sides(sides(packets), keys)
+
+
+def join_sides(side: NDArray[np.uint8], keys: Keys) -> NDArray[np.int32]:
+    """Return the same as `join`, from each packet's side."""
     partner = np.empty(len(keys), np.int32)
-    _join(packets, keys, empty_slots(len(keys)), partner)
+    _join(side, keys, empty_slots(len(keys)), partner)
     return partner
 
 
@@ -109,7 +114,7 @@ def find_slot(keys: Keys, slots: NDArray[np.int32], key: np.uint64) -> int:
 
 
 @kernel
-def _join(packets: Records, keys: Keys, slots: NDArray[np.int32], partner: NDArray[np.int32]) -> None:
+def _join(side: NDArray[np.uint8], keys: Keys, slots: NDArray[np.int32], partner: NDArray[np.int32]) -> None:
     """Fill `partner`. Equal keys share one slot, so identical packets cost no more than distinct ones.
 
     Most packets keep their order. So the row after the latest partner is tried before the table, which takes a third
@@ -124,7 +129,7 @@ def _join(packets: Records, keys: Keys, slots: NDArray[np.int32], partner: NDArr
                 slots[slot], partner[row] = row, ALONE
                 continue
             first = unsigned(slots[slot])
-        if partner[first] == ALONE and (packets[first]["flow"] ^ packets[row]["flow"]) & 1:
+        if partner[first] == ALONE and side[first] != side[row]:
             partner[first], partner[row], likely = row, first, first + unsigned(1)
         else:
             if partner[first] >= 0:

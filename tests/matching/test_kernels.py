@@ -20,7 +20,7 @@ from pcapmp.matching.pairing import stream
 from pcapmp.matching.pairing.alignment import KIND, Queue, align
 from pcapmp.matching.pairing.block import Block
 from pcapmp.matching.pairing.ledger import Ledger
-from pcapmp.matching.pairing.rounds import _is_clean
+from pcapmp.matching.pairing.rounds import _STRIDE, _is_clean, _recent_gaps
 from pcapmp.matching.reading.feed import _hand_over
 from pcapmp.runtime.workspace import Workspace
 
@@ -181,8 +181,8 @@ def test_keys(described, shifts, renumbered):
         wanted.append(
             (root, 0 if renumbered and not root else ip_id, sequence % 2**32 * is_tcp, acknowledgement % 2**32 * is_tcp)
         )
-    conversation, keys = conversations.identify(packets)
-    assert conversation.tolist() == [each[0] for each in wanted]
+    conversation, keys, side, _ = conversations.identify(packets)
+    assert conversation.tolist() == [each[0] for each in wanted] and (side == packets["flow"] & 1).all()
     assert number_kinds(keys).tolist() == [list(dict.fromkeys(wanted)).index(each) for each in wanted]
     unshifted = with_three_flows(Conversations())
     unshifted.merge(np.array([1]), np.array([0]))
@@ -229,14 +229,33 @@ def test_the_states_of_waiting_packets(described, limits):
         np.array([each[2] for each in described], bool),
     )
     own, (settled, due) = limits[side], np.empty((2, len(packets)), bool)
-    stream._classify(packets, limits, settled, due)
+    stream._classify(side.astype(np.uint8), time_ns, limits, settled, due)
     stale = time_ns > own["stale_ns"]
     assert (settled == (stale | (time_ns <= own["settled_ns"]))).all() and (due == (time_ns <= own["due_ns"])).all()
 
-    kept, waiting = packets[~done], np.ones((2, 3), np.int64)
-    assert packets[: stream._keep_waiting(packets, done, limits, waiting)].tolist() == kept.tolist()
+    kept, overdue, waiting = packets[~done], settled.copy(), np.ones((2, 3), np.int64)
+    assert packets[: stream._keep_waiting(packets, done, overdue, limits, waiting)].tolist() == kept.tolist()
+    assert (overdue[: len(kept)] == settled[~done]).all()
     states = [~done, ~done & settled, ~done & ~stale & (time_ns > own["ahead_ns"])]
     assert waiting.tolist() == [[(state & (side == each)).sum() for state in states] for each in (0, 1)]
+
+
+@given(st.integers(0, 1 << 32), st.integers(0, 120), st.integers(1, 6))
+def test_the_gaps_of_the_latest_pairs(seed, length, count):
+    random = np.random.default_rng(seed)
+    partner = np.where(random.random(length) < random.random(), random.permutation(length), ALONE).astype(np.int32)
+    overdue = random.random(random.integers(length + 1)) < random.random()
+    side, time_ns = random.integers(0, 2, length, np.uint8), random.integers(0, 1000, length)
+    for tail, stride in (4 * count, 1), (length, _STRIDE), (length, 1):
+        start = max(length - tail, len(overdue))
+        paired = [row for row in range(start, length, stride) if partner[row] >= 0]
+        timely = [row for row in paired if partner[row] not in np.flatnonzero(overdue)]
+        if len(timely) >= count:
+            break
+    rows = paired if len(paired) - len(timely) > (length - start) // (4 * stride) else timely
+    wanted = [(time_ns[partner[row]] - time_ns[row]) * (-1 if side[row] else 1) for row in rows[::-1][:count]]
+    gaps_ns = np.empty(count, np.int64)
+    assert gaps_ns[: _recent_gaps(partner, overdue, side, time_ns, gaps_ns)].tolist() == wanted
 
 
 @given(st.lists(st.tuples(st.sampled_from([0, 7, ALONE, REPEATED]), st.booleans()), max_size=4))

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from pcapmp.matching.identity import ALONE, REPEATED, Indices, Keys, Mask, Records, concatenate, join, take
+from pcapmp.matching.identity import ALONE, REPEATED, Indices, Keys, Mask, Records, concatenate, join, join_sides, take
 from pcapmp.matching.pairing import rewriting
 from pcapmp.matching.pairing.block import Block, Context
 from pcapmp.matching.pairing.duplicates import find_copies
+from pcapmp.matching.pairing.headers import Integers
 from pcapmp.matching.pairing.ledger import Ledger
 from pcapmp.matching.pairing.lookalikes import pair_lookalikes
 from pcapmp.matching.pairing.ranges import pair_datagrams, pair_fragments, pair_segments
@@ -22,33 +23,19 @@ _STRIDE = 17  # looking at every 17th row saves time. A prime does not fall in s
 
 
 class Round:
-    """Joins the packets by key on construction. `finish` tries the other methods, and records what is certain."""
+    """A new round joins its packets by key. `finish` tries the other methods, and records what is certain."""
 
     def __init__(self, packets: Records, ledger: Ledger, overdue: Mask) -> None:
         """Join `packets`, whose first rows are left from the last round. `overdue` marks those that were settled."""
         self._packets, self._ledger, self._overdue = packets, ledger, overdue
         self._done = np.zeros(len(packets), np.bool_)
-        self._conversation, self._keys = ledger.conversations.identify(packets)
-        self._partner = join(packets, self._keys)
+        self._conversation, self._keys, self.side, self.time_ns = ledger.conversations.identify(packets)
+        self._partner = join_sides(self.side, self._keys)
 
     def recent_gaps_ns(self, count: int) -> NDArray[np.int64]:
         """Return the gaps of about that many of the latest pairs."""
-        partner, overdue = self._partner, self._overdue
-        # The last rows usually hold enough pairs. If not, look thinly at all new rows, and then at each.
-        for tail, stride in ((4 * count, 1), (len(partner), _STRIDE), (len(partner), 1)):
-            start = max(len(partner) - tail, len(overdue))
-            rows = start + stride * np.flatnonzero(partner[start::stride] >= 0)
-            timely = partner[rows] >= len(overdue)
-            timely[~timely] = ~overdue[partner[rows[~timely]]]
-            if np.count_nonzero(timely) >= count:
-                break
-        # A pair with an overdue packet is usually false: that packet was lost, and its partner only looks like it. So
-        # use only the `timely` pairs. But if over a quarter of the rows looked at have an overdue partner, a clock was
-        # set, and the gaps of those pairs are the ones to expect from now on. Then use all pairs.
-        stepped = np.count_nonzero(~timely) > (len(partner) - start) // (4 * stride)
-        rows = (rows if stepped else rows[timely])[-count:]
-        gaps_ns = self._packets["time_ns"][partner[rows]] - self._packets["time_ns"][rows]
-        return np.asarray(np.where(self._packets["flow"][rows] & 1, -gaps_ns, gaps_ns))
+        gaps_ns = np.empty(count, np.int64)
+        return gaps_ns[: _recent_gaps(self._partner, self._overdue, self.side, self.time_ns, gaps_ns)]
 
     def finish(self, settled: Mask, due: Mask, context: Callable[[], Context]) -> tuple[Mask, Records]:
         """Return the packets that are now accounted for, and the parts of them that still wait."""
@@ -65,7 +52,7 @@ class Round:
             self._pair_lookalikes(block, rest[self._partner[rest] == REPEATED], context)
             if number == _MOST_PASSES or not self._learn(block, context, again=number > 0):
                 break
-            self._conversation, self._keys = ledger.conversations.identify(self._packets)
+            self._conversation, self._keys, *_ = ledger.conversations.identify(self._packets)
             self._partner = np.full(len(done), ALONE, np.int32)
             self._join_again(np.flatnonzero(~done))
         remainders = self._pair_ranges(block, context) if anything_left else concatenate([])
@@ -77,7 +64,7 @@ class Round:
         return done, remainders
 
     def _join_again(self, rows: Indices) -> None:
-        partner = join(take(self._packets, rows), self._keys[rows])
+        partner = join_sides(self.side[rows], self._keys[rows])
         self._partner[rows] = np.where(partner >= 0, rows[partner.clip(0)], partner)
 
     def _rest(self) -> Indices:
@@ -127,6 +114,34 @@ class Round:
         used, remainders = pair_segments(block, self._rest(), self._ledger, pair)
         self._done[used] = True
         return remainders
+
+
+@kernel
+def _recent_gaps(
+    partner: NDArray[np.int32], overdue: Mask, side: NDArray[np.uint8], time_ns: Integers, gaps_ns: Integers
+) -> int:
+    """Write the gaps of the latest pairs, the last one first, and return how many."""
+    # The last rows usually hold enough pairs. If not, look thinly at all new rows, and then at each.
+    for tail, stride in ((4 * len(gaps_ns), 1), (len(partner), _STRIDE), (len(partner), 1)):
+        start, timely, late = max(len(partner) - tail, len(overdue)), 0, 0
+        for row in range(start, len(partner), stride):
+            if partner[row] >= 0:
+                is_late = partner[row] < len(overdue) and overdue[partner[row]]
+                timely, late = timely + (not is_late), late + is_late
+        if timely >= len(gaps_ns):
+            break
+    # A pair with an overdue packet is usually false: that packet was lost, and its partner only looks like it. So use
+    # only the timely pairs. But if over a quarter of the rows looked at have an overdue partner, a clock was set, and
+    # the gaps of those pairs are the ones to expect from now on. Then use all pairs.
+    stepped, count = late > (len(partner) - start) // (4 * stride), 0
+    for row in range(start + (len(partner) - 1 - start) // stride * stride, start - 1, -stride):
+        other = partner[row]
+        if other >= 0 and (stepped or other >= len(overdue) or not overdue[other]):
+            gaps_ns[count] = time_ns[row] - time_ns[other] if side[row] else time_ns[other] - time_ns[row]
+            count += 1
+            if count == len(gaps_ns):
+                break
+    return count
 
 
 @kernel

@@ -7,14 +7,16 @@ from pcapmp.capture.records import PACKET
 from pcapmp.errors import InputError
 from pcapmp.matching.conversations import NEVER
 from pcapmp.matching.directions import FASTEST_DRIFT, LONGEST_BASE_DELAY_NS, Delays
-from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records
+from pcapmp.matching.identity import EGRESS, INGRESS, Mask, Records, sides
 from pcapmp.matching.kinds import COPY_GAP_NS, LONGEST_COPY_GAP_NS
 from pcapmp.matching.pairing.block import Context
 from pcapmp.matching.pairing.ledger import Ledger
 from pcapmp.matching.pairing.rounds import Round
 from pcapmp.matching.reading.comparison import Survey
 from pcapmp.matching.reading.feed import Feed
-from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.compiled import kernel, step
+from pcapmp.runtime.intrinsics import unsigned
+from pcapmp.runtime.words import Record
 from pcapmp.runtime.workspace import Workspace
 
 # Waiting packets take about 150 bytes each while a round works on them. These two limits keep that under a gigabyte.
@@ -39,7 +41,7 @@ _WAITING, _OVERDUE, _AHEAD = range(3)  # the counts that are kept of each side's
 
 
 class Matcher:
-    """Fills a ledger from two feeds."""
+    """A matcher fills a ledger from two feeds."""
 
     def __init__(
         self, feeds: tuple[Feed, Feed], survey: Survey, ledger: Ledger, trust_clocks: bool, workspace: Workspace
@@ -49,6 +51,7 @@ class Matcher:
         self._trust_clocks, self._workspace = trust_clocks, workspace
         self._pool: Records = np.zeros(0, PACKET)  # its first `_count` rows are the packets that wait
         self._count = 0
+        self._overdue = np.zeros(0, np.bool_)  # for each packet that is left from the last round
         self._gaps_ns = (survey.offset_ns,) * 3  # the lowest, the median and the highest of recent pairs
         self._limits = np.zeros(2, _LIMITS)
         self._waiting = np.zeros((2, 3), np.int64)
@@ -62,9 +65,8 @@ class Matcher:
 
     def run(self) -> None:
         while not all(feed.ended for feed in self._feeds):
-            before = self._count
             self._read()
-            self._match(before)
+            self._match()
             if self._count - self._overdue_count() > MOST_IN_FLIGHT:
                 raise InputError(
                     f"{self._feeds[0].name} and {self._feeds[1].name}: more than {MOST_IN_FLIGHT:,} packets are in "
@@ -112,34 +114,40 @@ class Matcher:
         self._room(len(packets)).view(np.uint8)[:] = packets.view(np.uint8)
         self._count += len(packets)
 
-    def _match(self, carried: int) -> None:
-        """Match one round. The first `carried` packets of the pool are left from the round before."""
+    def _match(self) -> None:
+        """Match one round."""
         packets, pairs_before = self._pool[: self._count], self._ledger.pairs.count
-        settled, due = np.empty((2, len(packets)), np.bool_)
-        _classify(packets[:carried], self._limits, settled, due)
-        current = Round(packets, self._ledger, settled[:carried].copy())
+        current, carried = Round(packets, self._ledger, self._overdue), len(self._overdue)
         # Update the expected gap from the latest pairs. That keeps the two readers in step when a clock drifts or is
         # set.
         if len(gaps_ns := np.sort(current.recent_gaps_ns(_RECENT_PAIRS))) >= _FEWEST_RECENT_PAIRS:
             trimmed = len(gaps_ns) // _OUTLIERS
             self._gaps_ns = (int(gaps_ns[trimmed]), int(gaps_ns[len(gaps_ns) // 2]), int(gaps_ns[-1 - trimmed]))
         self._set_limits()
-        _classify(packets, self._limits, settled, due)
+        settled, due = self._states(current.side, current.time_ns)
         if (missing := self._overdue_count()) > MOST_MISSING:
             # Giving up the older half leaves room for many rounds before this happens again.
             due[np.flatnonzero(settled[:carried])[: missing - MOST_MISSING // 2]] = True
             self.hurried = True
 
         done, remainders = current.finish(settled, due, self._context)
-        self._count = _keep_waiting(packets, done, self._limits, self._waiting)
+        self._count = _keep_waiting(packets, done, settled, self._limits, self._waiting)
+        self._overdue = settled[: self._count]
         if all(feed.ended for feed in self._feeds):
             self._ledger.add_strays(remainders, copies=False)
         elif len(remainders):
             self._append(remainders)
+            self._overdue = np.append(self._overdue, self._states(sides(remainders), remainders["time_ns"].copy())[0])
             self._waiting[:, _WAITING] += np.bincount(remainders["flow"] & 1, minlength=2)
         self._drained = [feed.ended and not self._waiting[side, _WAITING] for side, feed in enumerate(self._feeds)]
         if self._ledger.pairs.count > pairs_before:
             self._paired_ns = self._feeds[INGRESS].reached_ns
+
+    def _states(self, side: NDArray[np.uint8], time_ns: NDArray[np.int64]) -> tuple[Mask, Mask]:
+        """Return which of these packets are settled, and which are due."""
+        settled, due = np.empty(len(side), np.bool_), np.empty(len(side), np.bool_)
+        _classify(side, time_ns, self._limits, settled, due)
+        return settled, due
 
     def _set_limits(self) -> None:
         lowest_ns, median_ns, highest_ns = self._gaps_ns
@@ -189,27 +197,36 @@ class Matcher:
 
 
 @kernel
-def _classify(packets: Records, limits: Records, settled: Mask, due: Mask) -> None:
+def _classify(side: NDArray[np.uint8], time_ns: NDArray[np.int64], limits: Records, settled: Mask, due: Mask) -> None:
     """Mark the packets that are settled, and those that are due."""
-    for row in range(len(packets)):
-        time_ns, own = packets[row]["time_ns"], limits[packets[row]["flow"] & 1]
-        settled[row] = (time_ns <= own["settled_ns"]) | (time_ns > own["stale_ns"])
-        due[row] = time_ns <= own["due_ns"]
+    # With the limits read beforehand, the compiler takes several packets with each instruction.
+    ingress, egress = _limits_of(limits[INGRESS]), _limits_of(limits[EGRESS])
+    for row in range(len(side)):
+        settled_ns, stale_ns, due_ns = egress if side[row] else ingress
+        own_ns = time_ns[row]
+        settled[row], due[row] = (own_ns <= settled_ns) | (own_ns > stale_ns), own_ns <= due_ns
+
+
+@step
+def _limits_of(side: Record) -> tuple[int, int, int]:
+    return side["settled_ns"], side["stale_ns"], side["due_ns"]
 
 
 @kernel
-def _keep_waiting(packets: Records, done: Mask, limits: Records, waiting: NDArray[np.int64]) -> int:
-    """Move the packets that are not done to the front, and return their number. Count them by side in `waiting`."""
+def _keep_waiting(packets: Records, done: Mask, settled: Mask, limits: Records, waiting: NDArray[np.int64]) -> int:
+    """Move the packets that are not done to the front, and `settled` with them, and return their number.
+
+    Count them by side in `waiting`.
+    """
     for side in range(2):
         waiting[side, _WAITING] = waiting[side, _OVERDUE] = waiting[side, _AHEAD] = 0
     count = 0
     for row in range(len(packets)):
         if not done[row]:
+            packets[unsigned(count)], settled[unsigned(count)] = packets[row], settled[row]
             side, time_ns = packets[row]["flow"] & 1, packets[row]["time_ns"]
-            stale = time_ns > limits[side]["stale_ns"]
             waiting[side, _WAITING] += 1
-            waiting[side, _OVERDUE] += stale or time_ns <= limits[side]["settled_ns"]
-            waiting[side, _AHEAD] += not stale and time_ns > limits[side]["ahead_ns"]
-            packets[count] = packets[row]
+            waiting[side, _OVERDUE] += settled[row]
+            waiting[side, _AHEAD] += limits[side]["ahead_ns"] < time_ns <= limits[side]["stale_ns"]
             count += 1
     return count
