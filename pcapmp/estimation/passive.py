@@ -79,9 +79,7 @@ def estimate(matched: Matched, options: EstimationOptions, workspace: Workspace)
     if options.window_ns is not None:
         details["envelopes"] = group_envelopes(curves, rows, whole.rows["rate_bps"].to_numpy())
     (directions, leftovers), groups = modelled.result(), whole.rows["group"].to_numpy()
-    policed = groups[whole.rows["policer_bytes"].fill_null(0).to_numpy() > 0]
-    policed_directions = set(matched.groups["direction"].take(policed).to_pylist())
-    details |= path_tables(directions, matched.groups["aggregate"], policed_directions)
+    details |= path_tables(directions, matched.groups["aggregate"])
     figures = whole.rows.append_column("path_queue", pa.array(leftovers.queue_label[groups], pa.string()))
     for name, column in flow_columns.items():
         figures = figures.append_column(name, column)

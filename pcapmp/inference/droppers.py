@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcapmp.inference.gaps import waits_ns
+from pcapmp.inference.gaps import FEWEST_GAPS, waits_ns
 from pcapmp.inference.links import Link
 from pcapmp.inference.packets import Numbers, Packets
 from pcapmp.model.traffic import Floats
 
 # Tail drop begins where the queue is at its longest. A second queue may at times add as much again, so half is enough.
-# Active queue management (AQM) drops far below that.
+# Active queue management (AQM) drops far below that, though a few of its drops may all lie above.
 _FULL = 0.5
 _TIGHT = 0.8  # a measure of the queue that is this near its highest at nearly every drop is the one that is limited
 _FEWEST_EARLY_DROPS = 3  # fewer losses below the longest wait may be accidents
@@ -48,7 +48,10 @@ def fit_dropper(delivered: Packets, signals: Packets, link: Link, fair: bool, ov
         float(np.quantile(then, 0.1) / max(np.quantile(ever, 0.999), 1))
         for ever, then in ((wait_ns, at_signal_ns), held_ns, held)
     ]
-    if max(fullness) >= _FULL and np.isnan(signals.departure_ns).all():
+    if (
+        max(fullness) >= (_FULL if len(signals.size) >= FEWEST_GAPS else _TIGHT)
+        and np.isnan(signals.departure_ns).all()
+    ):
         by_wait = fullness[0] > fullness[1] and not overtaken and not fair
         level_ns = float(np.quantile(at_signal_ns if by_wait else held_ns[1], 0.25))
         if fullness[2] >= _TIGHT > max(fullness[:2]):

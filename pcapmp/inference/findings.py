@@ -14,7 +14,7 @@ from pcapmp.inference.path import DirectionModel
 from pcapmp.inference.survey import Survey
 from pcapmp.units import format_duration, format_rate, format_size
 
-_CHANGE, _LASTING_PARTS = 0.3, 3  # a link that lost this share of its rate for so many parts met no passing burst
+_CHANGE, _LASTING_PARTS = 0.15, 3  # a link that lost this share of its rate for so many parts met no passing burst
 _CONTRADICTION = 0.1  # a stated figure that is further from the measured one is not off by framing or rounding
 
 
@@ -36,6 +36,12 @@ def warnings_of(found: DirectionModel) -> Iterator[Notice]:
             "unexplained",
             f"flows overtake each other on {way}, and no one queue explains it. It may have {cause}, or a limit for "
             "each host. No flow is promised more than one flow was seen to get",
+        )
+    if found.layout.scheduler == "fair" and found.surveys[0].scheduler != "fair":
+        yield Notice(
+            "scheduler",
+            f"light flows overtake a heavy one on {way}. The scheduler is named fair, but a priority for those flows "
+            "would look the same, so a new flow is taken to wait with the heavy one. Two heavy flows would tell",
         )
     for survey in found.surveys:
         yield from _left_over(found, survey, way)

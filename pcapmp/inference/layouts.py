@@ -45,6 +45,7 @@ class Layout(NamedTuple):
     servers: list[Server]
     reordered: bool = False  # flows overtake each other, and no scheduler does it
     explained: bool = True
+    contested: bool = True  # under a fair scheduler: flows that waited for others also overtook each other
 
 
 Fallback = Callable[[Packets], Link | None]
@@ -106,11 +107,12 @@ class _Chooser:
             yield self._by_class(marked, order.classes(marked[packets.flow]), "marked {} on the way".format)
         # A fair scheduler also lets light flows go first, but the others would then not keep their order.
         first = order.never_overtaken(len(dscp))
-        if first.any() and order.among_flows(~first[packets.flow]).met >= 10 * FEWEST_MEETINGS:
+        others = order.among_flows(~first[packets.flow])
+        if first.any() and others.met >= 10 * FEWEST_MEETINGS:
             by_habit = order.classes(first[packets.flow].astype(np.int64))
             yield self._by_class(first.astype(np.int64), by_habit, ("other flows", "preferred flows").__getitem__)
         fair = self._on_one_link("fair", [self._one_lane])
-        yield fair and Layout("fair", [fair])
+        yield fair and Layout("fair", [fair], contested=others.overtakes)
         if len(np.unique(packets.flow)) <= MOST_CLASSES:
             yield self._by_class(np.arange(len(dscp)), order.classes(packets.flow.astype(np.int64)), flows.label, False)
 

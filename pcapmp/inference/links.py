@@ -5,6 +5,7 @@ those packets' delays back by itself wins. Only if none does is other traffic, o
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ _NEARLY_ALL = 0.998  # of the delays. Hidden traffic also makes gaps that recur,
 # taken for other traffic even if a slower link explains the delays, since bursts would make that link look too fast.
 _BATCHED = 0.45
 _RANDOM_SHARE = 0.03  # gaps that vary by more than this, and do not cancel, are a radio's and not a wire's
+_MOST_HOPS = 8  # each may hold a large packet longer than a small one, by less than the slowest link does
 _MOST_TAKEN = 0.9  # of the link; the gaps cannot tell more hidden traffic than this from timestamps in batches
 
 
@@ -112,51 +114,86 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
     lone = min(_MANY_PACKETS, max(len(packets.size) * 0.9, FEWEST_GAPS + 1))  # a short test may be one period
     if np.count_nonzero(lengths >= _SOME_PACKETS) < _SEVERAL_PERIODS and lengths.max(initial=0) < lone:
         return None
-    held_out = np.arange(len(packets.size)) // _FOLD_PACKETS % 2 == 1
-    if min(np.bincount(held_out[gaps.packet], minlength=2)) < 4 * _FOLD_PACKETS:
-        shown, held_out = gaps, np.ones(len(held_out), bool)  # too few to spare any
-    else:
-        shown = gaps.where(~held_out[gaps.packet])
-    deep = _deepest(shown)
-
-    def tried(proposal: Proposal, noise_ns: float) -> _Trial:
-        shaped = proposal._replace(queue=with_bucket(proposal.queue, packets, noise_ns))
-        trial = _try(shaped, packets, held_out, resolution_ns)
-        believed = trial.link.bucket_ns < _DEEP_BUCKET_NS or trial.close >= _MOST_PACKETS
-        return trial if believed else _try(proposal, packets, held_out, resolution_ns)
-
-    fastest = [each for each in (back_to_back(deep, resolution_ns), back_to_back(shown, resolution_ns)) if each]
-    if len(fastest) == 2 and abs(fastest[0].queue.rate_bps / fastest[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
-        fastest = [min(fastest, key=lambda each: each.unsure_bytes)]
-    fastest = [with_handshakes(each, gaps, resolution_ns) for each in fastest]
-    trials = [tried(each, resolution_ns) for each in fastest]
-    # A link that is slower for a while also looks like a shaper. But a bucket lasts equally long every time, unless
-    # hidden traffic takes from it, so a shaper that misses many delays gives way to its peak rate.
-    growth, error = slope(deep.arrival_gap_ns, deep.departure_gap_ns / deep.size)
-    if len(trials) == 2 and trials[0].link.bucket_ns and trials[0].close < _MOST_PACKETS and growth < SURE * error:
-        del trials[0]
-    best = min(trials, key=lambda each: each.score, default=None)
-    # If a shaper's bucket seldom ran out, the shortest gaps are its peak rate, and its own is among the longer ones.
-    if best and not best.link.bucket_ns and (best.close < 1 or not best.link.explains):
-        slower = gaps.where(gaps.departure_gap_ns > (1 + 2 * CLUSTER_WIDTH) * best.link.queue.sending_ns(gaps.size))
-        if len(slower.size) >= FEWEST_GAPS and (proposal := back_to_back(_deepest(slower), resolution_ns)):
-            shaper = tried(proposal, resolution_ns)
-            peaks = (shaper.link.queue.peak_bps or 0) > (1 - CLUSTER_WIDTH) * best.link.queue.rate_bps
-            if peaks and shaper.score < best.score and shaper.close >= max(best.close, _NEARLY_ALL):
-                return shaper.link
-    if best and not best.link.explains and (faster := behind_steady_traffic(fastest[0].queue, deep)) is not None:
-        return tried(Proposal(faster, np.inf), resolution_ns).link
-    taken = min(_taken_beside(best, each) for each in (deep, shown)) if best else np.inf
-    link = best.link if best and (best.link.explains or taken < np.inf) else None
-    if (link is None or (not link.explains and taken > _BATCHED)) and (mean := on_average(deep)) is not None:
-        refined = mean._replace(queue=_refined(mean.queue, packets))
-        steady = _try(refined, packets, held_out, resolution_ns)
-        steady = min(steady, tried(refined, steady.link.noise_ns), key=lambda each: each.score)
-        if steady.link.explains:
-            link = steady.link
-        elif link is None:
-            link = _try(on_average(gaps) or mean, packets, held_out, resolution_ns).link._replace(varies=True)
+    link = next((each for each in _Fitter(packets, gaps, resolution_ns).candidates() if each is not None), None)
     return link if link is not None and _made_the_queue(link, gaps, packets) else None
+
+
+class _Fitter:
+    def __init__(self, packets: Packets, gaps: Gaps, resolution_ns: int) -> None:
+        self._packets, self._gaps, self._resolution_ns = packets, gaps, resolution_ns
+        held_out = np.arange(len(packets.size)) // _FOLD_PACKETS % 2 == 1
+        spare = min(np.bincount(held_out[gaps.packet], minlength=2)) >= 4 * _FOLD_PACKETS
+        self._held_out = held_out | ~spare
+        self._shown = gaps.where(~held_out[gaps.packet]) if spare else gaps
+        self._deep = _deepest(self._shown)
+
+    def candidates(self) -> Iterator[Link | None]:
+        """Yield the readings in the order in which they are believed, and None for each that the packets deny."""
+        best = min(self._back_to_back(), key=lambda each: (self._taken(each) == np.inf, each.score), default=None)
+        if best is not None:
+            yield self._shaper_with_the_peak(best)
+            yield best.link if best.link.explains else self._behind_steady_traffic(best)
+            yield best.link if self._taken(best) <= _BATCHED else None
+        mean = on_average(self._deep)
+        yield mean and self._behind_jitter(mean)
+        yield best.link if best and self._taken(best) < np.inf else None
+        yield mean and self._try(on_average(self._gaps) or mean).link._replace(varies=True)
+
+    def _back_to_back(self) -> list[_Trial]:
+        """Try the links of the shortest gaps: among the packets that waited longest, and among all."""
+        found = [each for gaps in (self._deep, self._shown) if (each := back_to_back(gaps, self._resolution_ns))]
+        if len(found) == 2 and abs(found[0].queue.rate_bps / found[1].queue.rate_bps - 1) < CLUSTER_WIDTH:
+            found = [min(found, key=lambda each: each.unsure_bytes)]
+        trials = [self._try_as_shaper(with_handshakes(each, self._gaps, self._resolution_ns)) for each in found]
+        # A link that is slower for a while also looks like a shaper. But a bucket lasts equally long every time, unless
+        # hidden traffic takes from it, so a shaper that misses many delays gives way to its peak rate.
+        growth, error = slope(self._deep.arrival_gap_ns, self._deep.departure_gap_ns / self._deep.size)
+        doubted = len(trials) == 2 and trials[0].link.bucket_ns and trials[0].close < _MOST_PACKETS
+        return trials[1:] if doubted and growth < SURE * error else trials
+
+    def _shaper_with_the_peak(self, peak: _Trial) -> Link | None:
+        """If a shaper's bucket seldom ran out, the shortest gaps are its peak rate, and its own is among the longer."""
+        gaps, line = self._gaps, peak.link.queue
+        slower = gaps.where(gaps.departure_gap_ns > (1 + 2 * CLUSTER_WIDTH) * line.sending_ns(gaps.size))
+        if line.burst_bytes or (peak.close == 1 and peak.link.explains) or len(slower.size) < FEWEST_GAPS:
+            return None
+        if (proposal := back_to_back(_deepest(slower), self._resolution_ns)) is None:
+            return None
+        shaper = self._try_as_shaper(proposal)
+        peaks = (shaper.link.queue.peak_bps or 0) > (1 - CLUSTER_WIDTH) * line.rate_bps
+        better = shaper.score < peak.score and shaper.close >= max(peak.close, _NEARLY_ALL)
+        return shaper.link if peaks and better else None
+
+    def _behind_steady_traffic(self, trial: _Trial) -> Link | None:
+        plain = dataclasses.replace(trial.link.queue, burst_bytes=None, peak_bps=None)
+        faster = behind_steady_traffic(plain, self._deep)
+        return faster and self._try_as_shaper(Proposal(faster, np.inf)).link
+
+    def _behind_jitter(self, mean: Proposal) -> Link | None:
+        """Return the steady link of about the mean rate, if jitter or timestamps in batches explain the rest."""
+        refined = mean._replace(queue=_refined(mean.queue, self._packets))
+        plain = self._try(refined)
+        best = min(plain, self._try_as_shaper(refined, plain.link.noise_ns), key=lambda each: each.score)
+        return best.link if best.link.explains else None
+
+    def _taken(self, trial: _Trial) -> float:
+        """Return the share of a link that others took, or infinity if its gaps are not the shortest that recur."""
+        if trial.link.explains:
+            return 0.0
+        # Only a bucket lets packets that waited little leave faster than those that waited long.
+        ratios = self._shown.departure_gap_ns / trial.link.queue.sending_ns(self._shown.size)
+        outrun = not trial.link.bucket_ns and (ratios < 1 - 2 * CLUSTER_WIDTH).mean() > 1 - _MOST_PACKETS
+        return min(_taken_beside(trial, each) for each in (self._shown, self._deep)[: 1 if outrun else 2])
+
+    def _try(self, proposal: Proposal) -> _Trial:
+        return _try(proposal, self._packets, self._held_out, self._resolution_ns)
+
+    def _try_as_shaper(self, proposal: Proposal, noise_ns: float = 0.0) -> _Trial:
+        """Try a link with the bucket that the packets show, if any."""
+        shaped = with_bucket(proposal.queue, self._packets, max(noise_ns, self._resolution_ns))
+        trial = self._try(proposal._replace(queue=shaped))
+        believed = trial.link.bucket_ns < _DEEP_BUCKET_NS or trial.close >= _MOST_PACKETS
+        return trial if believed else self._try(proposal)
 
 
 def known_link(queue: Queue, unsure_bytes: float, packets: Packets, resolution_ns: int) -> Link:
@@ -212,7 +249,8 @@ def _try(proposal: Proposal, packets: Packets, held_out: Flags, resolution_ns: i
         cancels &= noise_ns < _LONGEST_BATCH_NS or (np.diff(packets.departure_ns) < 0).mean() > NEGLIGIBLE_LOAD
         explains = bool((slight or cancels) and not queued_load)
     own_ns = 0 if queue.burst_bytes else work_ns
-    transits_ns = floors_ns(packets.delay_ns - own_ns, packets.size >= large_bytes(size))
+    small_ns, large_ns = floors_ns(packets.delay_ns - own_ns, packets.size >= large_bytes(size))
+    transits_ns = small_ns, min(large_ns, small_ns + _MOST_HOPS * float(usual_ns))  # they may all have had to wait
     link = Link(queue, proposal.unsure_bytes, size, transits_ns, noise_ns + resolution_ns, explains)
     return _Trial(
         link, score, float((np.abs(errors_ns) <= 3 * usual_ns + link.noise_ns * explains).mean()), queued_load

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcapmp.inference.layouts import Layout, choose_layout
+from pcapmp.inference.droppers import fit_dropper
+from pcapmp.inference.layouts import Layout, Server, choose_layout
 from pcapmp.inference.packets import Direction, Packets, joined
 from pcapmp.inference.queues import Evidence, OnOneLink, QueueModel
 from pcapmp.inference.stated import Stated
@@ -31,6 +32,7 @@ class DirectionModel(NamedTuple):
     layout: Layout
     queues: list[QueueModel]  # the most overtaken first
     surveys: list[Survey]  # of each link
+    policed: bool  # a policer sets the limit, and no queue
 
     @property
     def unproven(self) -> bool:
@@ -55,14 +57,26 @@ def _model(name: str, groups: Integers, evidence: Evidence) -> DirectionModel:
     resolution_ns = evidence.packets.resolution_ns
     known = functools.partial(evidence.stated.link, resolution_ns=resolution_ns)
     layout, queues, surveys = choose_layout(evidence.sample, evidence.flows, resolution_ns, known), [], []
-    for server in layout.servers:
+    for server in layout.servers if layout.contested else [_cautious(layout.servers[0], evidence)]:
         if server.link is None:
             queues += [QueueModel(lane, evidence.stray_share(lane.own)) for lane in server.lanes]
         else:
             modelled = OnOneLink(evidence, server, server.link)
             queues += modelled.queues
             surveys.append(modelled.survey)
-    return DirectionModel(name, groups, evidence.packets, evidence.sample, evidence.stated, layout, queues, surveys)
+    return DirectionModel(
+        name, groups, evidence.packets, evidence.sample, evidence.stated, layout, queues, surveys, evidence.policed
+    )
+
+
+def _cautious(server: Server, evidence: Evidence) -> Server:
+    """Return a fair server as one queue, unless it has AQM, as fq_codel does.
+
+    Light flows that overtake a single heavy one may as well have priority, and a new flow would then wait with it.
+    """
+    assert server.link is not None
+    dropper = fit_dropper(evidence.sample, evidence.signals, server.link, fair=True, overtaken=False)
+    return server if dropper.policy == "aqm" else server._replace(scheduler="priority")
 
 
 def _evidence(matched: Matched, causes: Causes, number: int, direction: Direction, stated: Stated) -> Evidence:
@@ -80,5 +94,6 @@ def _evidence(matched: Matched, causes: Causes, number: int, direction: Directio
     # A queue marks a packet with ECN's CE in place of dropping it. Such a packet did depart.
     ours = direction.flows[marks.flow]
     marked = direction.at(marks.arrival_ns[ours], np.zeros(np.count_nonzero(ours), np.int32), marks.flow[ours])
+    policed = bool((causes.cause[own] == Cause.POLICER).any())
     sample, signals = direction.sample(joined(dropped, marked._replace(departure_ns=marked.arrival_ns)))
-    return Evidence(direction, matched.flows, stated, sample, signals, dropped, stray, weight)
+    return Evidence(direction, matched.flows, stated, sample, signals, dropped, stray, weight, policed)

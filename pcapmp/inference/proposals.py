@@ -61,8 +61,9 @@ def back_to_back(gaps: Gaps, resolution_ns: int) -> Proposal | None:
     proposal = Proposal(Queue(BPS_PER_BYTE_PER_NS / pace), np.inf)
     if times_ns and 2 * min(times_ns) <= max(times_ns) and 2 * max(times_ns) >= size:
         costed = _costed(np.array(list(times_ns)), np.array(list(times_ns.values())))
-        # Other traffic can make the gaps of small packets as long as those of large ones.
-        proposal = costed if costed and (alone or not costed.queue.min_bytes) else proposal
+        # Other traffic may be in all the gaps of small packets. Beside it, their cost is believed only if it is low.
+        clean = (large.departure_gap_ns / large.size).mean() <= (1 + CLUSTER_WIDTH) * pace
+        proposal = costed if costed and (clean or 2 * min(times_ns.values()) <= max(times_ns.values())) else proposal
     # Jitter shifts the median of single gaps a little, and cancels in their sums.
     ratio = float(np.median(chunk_sums(gaps.departure_gap_ns) / chunk_sums(proposal.queue.sending_ns(gaps.size))))
     return proposal._replace(queue=slowed(proposal.queue, ratio if abs(ratio - 1) <= spread / pace else 1))

@@ -42,6 +42,7 @@ class Evidence(NamedTuple):
     dropped: Packets  # all that a queue dropped
     stray: Packets  # all that were lost for no reason that a queue gives
     stray_weight: float  # some stray losses fall where the queue is full, and pass for its drops
+    policed: bool  # packets were lost to a policer
 
     def stray_share(self, own: Flags, unseen_drops: float = 0.0) -> float:
         """Return the share of some flows' packets that were lost astray, less a share of their queue's drops."""

@@ -1,6 +1,6 @@
 """The model as the tables `path`, `queues`, `headroom` and `backlogs`. docs/output.md says what each column means."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,24 +56,19 @@ _OF_ONE_LINK = [name for name, _ in _FIGURES if name not in ("scheduler", "drop_
 _FLOW_PACKETS = 256  # a flow's rate is taken over this many packets, which is more than most buckets let through
 
 
-def path_tables(
-    directions: Sequence[DirectionModel], aggregates: pa.ChunkedArray, policed: Collection[str]
-) -> dict[str, pa.Table]:
-    """Return the four tables. `aggregates` are the groups' labels.
-
-    In the `policed` directions no queue sets the limit, so they get no headroom.
-    """
+def path_tables(directions: Sequence[DirectionModel], aggregates: pa.ChunkedArray) -> dict[str, pa.Table]:
+    """Return the four tables. `aggregates` are the groups' labels. A policed direction gets no headroom."""
     paths, queues, headroom, backlogs = [], [], [HEADROOM.empty_table()], [BACKLOGS.empty_table()]
     for found in directions:
         rows = [_queue_row(found, each) for each in found.queues]
-        if found.name in policed:
+        if found.policed:
             rows = [row | {"drop_policy": "policer", "free_rate_bps": None} for row in rows]
         else:
             headroom += [part for each in found.queues for part in _headroom(found.name, each, aggregates)]
         if found.unproven or any(row.get("free_rate_bps") is None for row in rows):
             rows = [row | {"flow_max_bps": fastest_flow_bps(found.sample, _FLOW_PACKETS)} for row in rows]
         queues += rows
-        paths.append(_path_row(found, rows) | {"hops": None if found.name in policed else hops_of(found)})
+        paths.append(_path_row(found, rows) | {"hops": None if found.policed else hops_of(found)})
         backlogs += _backlogs(found)
     return {
         "path": pa.Table.from_pylist(paths, PATH),

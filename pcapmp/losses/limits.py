@@ -1,6 +1,7 @@
 """Losses to a limit that needs no queue: a policer's token bucket, or a number of packets in flight.
 
-Such a limit may apply to all traffic, to one class, to one flow, or to each flow or host. Each is tried on a stretch of the trace.
+Such a limit may apply to all traffic, to one class, to one flow, or to each flow or host. Each is tried on a
+stretch of the trace.
 """
 
 from collections.abc import Iterator
@@ -108,7 +109,8 @@ def _subjects(found: Findings, candidates: Flags) -> Iterator[_Subject]:
             seen.append(np.count_nonzero(own))
             yield _Subject(name, own)
     for chosen in (alone, *(trait == trait[worst] for trait in flows.names.traits(np.arange(len(every))))):
-        if np.count_nonzero(own := every & chosen) not in seen:
+        own = every & chosen
+        if np.count_nonzero(own) not in seen and own[losses.flow[candidates]].mean() <= 0.5:  # others lost as much
             seen.append(np.count_nonzero(own))
             yield _Subject("of single flows or hosts", own, everyone=True)
 

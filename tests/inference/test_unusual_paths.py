@@ -20,7 +20,7 @@ from pcapmp.simulation import (
     simulate,
 )
 from tests.support.captures import ethernet, pcap, udp
-from tests.support.paths import MS, S, forward_path
+from tests.support.paths import MS, S, analysed, bursts, flow, forward_path, serve, steady
 
 BURSTY = OnOff(30e6, on_to_off=0.05, off_to_on=0.005)
 
@@ -34,8 +34,8 @@ def codes(said):
 
 
 def ask(result, target_ms, burst_bytes=2500, packet_bytes=1250, rate_bps=1, **more):
-    flow = {"rate_bps": rate_bps, "burst_bytes": burst_bytes, "packet_bytes": packet_bytes, "delay_ns": target_ms * MS}
-    return result.admit(alone=True, **flow | more)
+    asked = {"rate_bps": rate_bps, "burst_bytes": burst_bytes, "packet_bytes": packet_bytes, "delay_ns": target_ms * MS}
+    return result.admit(alone=True, **asked | more)
 
 
 def kept_rate_bps(result, path, target_ms, burst_bytes=2500, packet_bytes=1250):
@@ -225,3 +225,30 @@ def test_hidden_video_is_no_transfer():
     path = [Queue(10e6, buffer_bytes=200_000, cross=frames([12] * 400, 50)), Delay("5ms")]
     result = measured([Tcp(), Tcp(start_ns=S)], path, duration_ns="20s")
     assert kept_rate_bps(result, path, 50) > 6e6
+
+
+def test_calls_that_overtake_one_heavy_flow_do_not_prove_a_fair_queue():
+    """The router prefers the calls by something that the captures do not show."""
+    heavy, calls = flow("heavy", bursts(200, 500)), flow("calls", steady(1e5, size=200), 200, dscp=46)
+    result = analysed(serve(heavy + calls, scheduler="priority").drop_columns("dscp"))
+    assert "scheduler" in codes(result)
+    asked = {"aggregate": "name=heavy", "rate_bps": 1e6, "burst_bytes": 1250, "packet_bytes": 1250}
+    assert not result.admit(delay_ns=100 * MS, **asked)  # the heavy flow's bursts take up to 200 ms
+    assert result.admit(delay_ns=300 * MS, **asked)
+
+
+@pytest.mark.parametrize("rates_bps", [(20e6, 5e6), (10e6, 8e6), (6e6, 12e6)])
+def test_a_link_that_changes_for_good_is_held_to_the_slower_rate(rates_bps):
+    source = OnOff(100e6, on_to_off=0.03, off_to_on=0.001)
+    result = measured(source, Queue(rates_bps[0], changes=[("10s", rates_bps[1])]), duration_ns="20s", seed=1)
+    assert "path_changed" in codes(result)
+    assert kept_rate_bps(result, Link(min(rates_bps)), 150) > min(rates_bps) / 2
+
+
+def test_a_wait_that_every_large_packet_had_is_no_base_delay():
+    """Each burst begins while the link pauses, so only the small packets ever find it free."""
+    pauses = [each for ms in range(500, 10_000, 500) for each in ((ms * MS, 0), ((ms + 60) * MS, 10e6))]
+    source = [frames([0] + [400] * 4, 2000), Steady(5e4, size_bytes=100)]
+    result = measured(source, Queue(10e6, changes=pauses))
+    assert result.details["queues"]["transit_ns"][0].as_py() < 10 * MS
+    assert forward_path(result)["hidden_rate_bps"] > 0
