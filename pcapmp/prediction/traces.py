@@ -31,7 +31,7 @@ def as_matched(
 
     by = {name: keys[name].combine_chunks() for name in keys.column_names[1:]}
     aggregates = Aggregates(flows["aggregate"].copy(), by, np.arange(len(keys)))
-    packets = Packets(pairs, strays, flows["reverse"].copy(), np.arange(len(flows), dtype=np.int32), resolution_ns=1)
+    packets = Packets(pairs, strays, flows["reverse"].copy(), resolution_ns=1)
     grouped = group(packets, aggregates, MatchOptions(), (first_ns, int(arrival_ns[-1])), workspace)
     names = TableNames(grouped.group_of_flow, grouped.groups["aggregate"])
     dscp, proto = flows["dscp"].astype(np.int32), flows["proto"].astype(np.int32)
