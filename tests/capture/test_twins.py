@@ -4,6 +4,7 @@ The others are pinned in layers/ (`unwrap` and `decode` by every wrapping of a p
 (`decode_plain` and the small `decode` by the full one).
 """
 
+import itertools
 import struct
 
 import numpy as np
@@ -86,3 +87,15 @@ def test_the_index_holds_the_first_row_of_each_distinct_flow(flows):
     rows, slots = np.array(flows, FLOW), np.zeros(64, FlowTable().slots.dtype)
     _index(rows, len(rows), slots)
     assert sorted((slots[slots != 0] & _ROW_MASK) - 1) == sorted({flows.index(flow) for flow in flows})
+
+
+def test_flows_that_differ_only_at_the_edges_of_their_fields_have_slots_of_their_own():
+    edges = {"src_port": 65_535, "dst_port": 65_535, "vlan": 4095, "pcp": 7, "dscp": 63, "proto": 255}
+    halves = {"src_low": (1 << 31, 1 << 63), "dst_low": (1 << 31, 1 << 63), "src_high": (0, 1 << 63)}
+    values = {name: (-1, 0, most) for name, most in edges.items()} | halves
+    combinations = list(itertools.product(*values.values()))
+    rows, slots = np.zeros(len(combinations), FLOW), FlowTable().slots
+    for name, column in zip(values, zip(*combinations, strict=True), strict=True):
+        rows[name] = np.array(column, FLOW[name])
+    _index(rows, len(rows), slots)
+    assert np.count_nonzero(slots) == len(rows)

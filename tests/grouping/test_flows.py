@@ -14,7 +14,7 @@ from pcapmp.matching.traces import FLOW_TOTALS, LOST, OUTSIDE
 from pcapmp.options import MatchOptions
 from pcapmp.runtime.workspace import Workspace
 from tests.matching.scenes import MS, merged, numbered, records
-from tests.support.captures import EPOCH_NS, pcap
+from tests.support.captures import EPOCH_NS, pcap, udp
 
 CALL = {"src": "10.0.0.1", "dst": "10.0.1.1", "src_port": 1, "dst_port": 2, "dscp": 46}
 ANSWER = {"src": "10.0.1.1", "dst": "10.0.0.1", "src_port": 2, "dst_port": 1}
@@ -114,3 +114,14 @@ def test_adding_up_each_flow(packets):
             len(lost_ns),
             min(lost_ns, default=0),
         )
+
+
+def test_flows_are_numbered_without_gaps_and_those_of_the_egress_alone_come_last(see):
+    def capture(ports, delay_ns):
+        packets = [udp(bytes([port, number]), src_port=port) for number in range(10) for port in ports]
+        return records([int(port + 100 * number) * MS + delay_ns for number in range(10) for port in ports], packets)
+
+    matched = see(capture([1, 2, 3], 0), capture([0, 2, 3], MS)).matched
+    flows = matched.flows
+    assert flows.names.keys(np.arange(len(flows.group)))["src_port"].to_pylist() == [1, 2, 3, 0]
+    assert flows.totals[["packets", "strays"]].tolist() == [(0, 10), (10, 0), (10, 0), (0, 10)]

@@ -13,8 +13,9 @@ from pcapmp.matching.identity import Records
 from pcapmp.matching.reading.batch import Batch
 from pcapmp.matching.reading.points import BATCH_PACKETS, Point
 from pcapmp.runtime.compiled import kernel
+from pcapmp.runtime.threads import wake_politely
 
-_READ_AHEAD = 3  # batches, of 1.5 MB each: more would have left the processor's cache by the time that they are used
+_READ_AHEAD = 4  # batches, of 1.5 MB each: enough to bridge a slow round, and few enough to stay in the cache
 # Records are a little out of order, so no single timestamp says how far a capture has been read. The last _EDGE_PACKETS
 # of a batch are used for that. The times at which the whole capture starts and ends are taken from _END_PACKETS
 # records, since that closer look costs next to nothing.
@@ -128,6 +129,7 @@ class Feed:
         return batch
 
     def _work(self) -> None:
+        wake_politely()
         try:
             for packets in self._point.batches(last=True):
                 self._permits.get()
