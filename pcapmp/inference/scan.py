@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from pcapmp.inference.days import CONFIDENCE, PARTS, READINGS, Days, scattered
 from pcapmp.model.traffic import Floats, Integers
 from pcapmp.runtime.compiled import kernel, subroutine
-from pcapmp.runtime.intrinsics import local_zeros
+from pcapmp.runtime.intrinsics import unsigned
+from pcapmp.runtime.lanes import lanes_of, larger, store
 
 RATES = 32  # fixed, so that the compiler keeps all the queues of a scan in vector registers
 MOST_ACTIVE_FLOWS = 256  # beside more than these, a flow's fair share is too small to admit anything on
@@ -135,21 +136,20 @@ def _advance(
 ) -> float:
     """Run the steps between two readings, and return their work. As a function of its own it is twice as fast."""
     time_ns, work_ns, found_ns, flowing_ns = steps
-    growth, backlog = local_zeros(RATES, np.float64), local_zeros(RATES, np.float64)
-    peak, before_ns, brought_ns = local_zeros(RATES, np.float64), state[RATES], 0.0
-    for k in range(RATES):
-        growth[k], backlog[k] = loads[k] - 1.0, state[k]
-    for step in range(start, stop):
-        elapsed_ns = max(time_ns[step] - before_ns, 0.0)
-        flowing = flowing_ns[step] - flowed_ns if len(flowing_ns) else 0.0
-        arriving = work_ns[step] + (found_ns[step] if len(found_ns) else 0.0)
-        for k in range(RATES):
-            left = backlog[k] + (growth[k] * elapsed_ns + flowing)
-            left = (left if left > 0.0 else 0.0) + arriving
-            backlog[k], peak[k] = left, left if left > peak[k] else peak[k]
-        before_ns, brought_ns, flowed_ns = before_ns + elapsed_ns, brought_ns + flowing + arriving, 0.0
-    for k in range(RATES):
-        state[k], peaks_ns[k] = backlog[k], max(peaks_ns[k], peak[k])
+    growth, backlog, peak = lanes_of(loads, RATES) - 1.0, lanes_of(state, RATES), lanes_of(peaks_ns, RATES)
+    before_ns, brought_ns = state[RATES], 0.0
+    for step in range(unsigned(start), unsigned(stop)):
+        elapsed_ns, arriving = max(time_ns[step] - before_ns, 0.0), work_ns[step]
+        backlog = backlog + growth * elapsed_ns
+        if len(flowing_ns):
+            backlog, brought_ns = backlog + (flowing_ns[step] - flowed_ns), brought_ns + flowing_ns[step] - flowed_ns
+        if len(found_ns):
+            arriving += found_ns[step]
+        backlog = larger(backlog, 0.0) + arriving
+        peak = larger(backlog, peak)
+        before_ns, brought_ns, flowed_ns = max(time_ns[step], before_ns), brought_ns + arriving, 0.0
+    store(state, backlog)
+    store(peaks_ns, peak)
     state[RATES] = before_ns
     return brought_ns
 

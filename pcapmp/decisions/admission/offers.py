@@ -54,11 +54,11 @@ def _judge(tables: ResultTables, queue: Row, without: str | None) -> Judge | Non
     rows = tables.aggregates
     if queue["free_rate_bps"] is None or "path_queue" not in rows.column_names:
         return None
-    rows = rows.filter(pc.field("direction") == queue["direction"])
-    own = rows.filter(pc.field("path_queue") == queue["queue"])
+    rows = rows.select(["aggregate", "path_queue", "bytes"]).filter(pc.equal(rows["direction"], queue["direction"]))
+    own = rows.filter(pc.equal(rows["path_queue"], queue["queue"]))
     # An aggregate that spans several queues is held to the most overtaken.
     if not len(own) and queue["queue"] == queue_rows(tables, queue["direction"])[0]["queue"]:
-        own = rows.filter(pc.field("path_queue") == "*")
+        own = rows.filter(pc.equal(rows["path_queue"], "*"))
     if not len(own):
         return None
     busiest = own["aggregate"][int(own["bytes"].fill_null(0).to_numpy().argmax())].as_py()

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcapmp.decisions.admission.load import NOTHING_HELD, Flows, Held
@@ -33,8 +34,10 @@ def running(
 
 def slowest_in_queue_ns(tables: ResultTables, room: Room, without: str | None, epsilon: float) -> float | None:
     """Return the measured delay of the slowest aggregate that stays in a queue, or None if none does."""
-    own = (pc.field("direction") == room.queue["direction"]) & pc.field("path_queue").isin([room.queue["queue"], "*"])
-    rows = tables.aggregates.filter(own if without is None else own & (pc.field("aggregate") != without))
+    rows = tables.aggregates
+    own = pc.is_in(rows["path_queue"], pa.array([room.queue["queue"], "*"]))
+    own = pc.and_(own, pc.equal(rows["direction"], room.queue["direction"]))
+    rows = rows.filter(own if without is None else pc.and_(own, pc.not_equal(rows["aggregate"], without)))
     slowest = {name: pc.max(rows[name]).as_py() for name in _DELAYS.values() if name in rows.column_names}
     return _measured_ns([slowest], epsilon) if len(rows) else None
 

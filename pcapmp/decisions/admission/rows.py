@@ -210,6 +210,7 @@ def _scanned_bps(tables: ResultTables, queue: Row) -> float:
     """
     if "backlogs" not in tables.details:
         return 0.0
-    own = (pc.field("direction") == queue["direction"]) & (pc.field("queue") == queue["queue"])
-    drains_bps = plain(tables.details["backlogs"]).filter(own)["drain_bps"].to_numpy()
+    rows = plain(tables.details["backlogs"])
+    own = pc.and_(pc.equal(rows["direction"], queue["direction"]), pc.equal(rows["queue"], queue["queue"]))
+    drains_bps = rows["drain_bps"].filter(own).to_numpy()
     return float(np.ptp(drains_bps)) if len(drains_bps) else 0.0

@@ -106,8 +106,7 @@ def _losses(tables: ResultTables, direction: str) -> list[Row]:
     if "losses" not in tables.details:
         return []
     rows = plain(tables.details["losses"])
-    whole: list[Row] = rows.filter(pc.field("aggregate").is_null() & (pc.field("direction") == direction)).to_pylist()
-    return whole
+    return [row for row in rows.filter(pc.is_null(rows["aggregate"])).to_pylist() if row["direction"] == direction]
 
 
 def _outage_of_others(tables: ResultTables, service: Service, options: AdmissionOptions) -> Row | None:
