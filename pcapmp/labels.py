@@ -27,14 +27,14 @@ PROTOCOLS = {
 
 
 def flow_label(keys: Mapping[str, Any]) -> str:
-    """Such as `udp 192.0.2.10:30010 → 198.51.100.2:5004`, from the values of FLOW_KEYS, any of which may be None."""
+    """Return text such as `udp 192.0.2.10:30010 → 198.51.100.2:5004`. Any value of FLOW_KEYS may be None."""
     proto = keys["proto"]
     name = "non-IP" if proto is None else proto if isinstance(proto, str) else PROTOCOLS.get(proto, f"proto {proto}")
     return f"{name} {_endpoint(keys['src'], keys['src_port'])} → {_endpoint(keys['dst'], keys['dst_port'])}"
 
 
 def aggregate_label(label: str) -> str:
-    """A stored label as a flow, followed by any other keys. One that lacks a key of a flow stays as it is."""
+    """Return a stored label as a flow, followed by any other keys. One that lacks a key of a flow stays as it is."""
     # A stored label is `key=value` parts joined by commas. A comma within a value stands between double quotes.
     parts = re.findall(r'(?:[^,"]|"[^"]*")+', label)
     keys = {name: None if value == "none" else value for name, _, value in (part.partition("=") for part in parts)}
@@ -46,7 +46,10 @@ def aggregate_label(label: str) -> str:
 
 
 def clock_time(time_ns: int, *, date: bool = True, digits: int = 0, zone: bool = False) -> str:
-    """Such as `2023-11-15 10:03:05.250`, with that many digits of the second. It is local time, as tcpdump prints."""
+    """Return text such as `2023-11-15 10:03:05.250`, with that many digits of the second.
+
+    It is local time, as tcpdump prints.
+    """
     seconds, rest_ns = divmod(time_ns, 10**9)
     local = (_EPOCH + datetime.timedelta(seconds=seconds)).astimezone()
     fraction = f".{rest_ns:09}"[: digits + 1] if digits else ""
@@ -64,7 +67,7 @@ def clock_times(times_ns: Sequence[int], step_ns: int = 10**9) -> list[str]:
 
 
 def format_share(share: float) -> str:
-    """Such as `0.0213 %`. Rounding never turns a small share into 0 %, or a share below 1 into 100 %."""
+    """Return text such as `0.0213 %`. Rounding never turns a small share into 0 %, or a share below 1 into 100 %."""
     return f"{float(f'{100 * share:.3g}') if share < 0.999 else math.floor(1e4 * share) / 100:g} %"
 
 

@@ -29,7 +29,7 @@ _REMEMBERED_FLOWS = 1 << 18
 def scan_pcap(
     capture: StrPath, *, overhead_bytes: int = MatchOptions.overhead_bytes, outer: bool = False
 ) -> pl.LazyFrame:
-    """The packets of a capture, in the file's order: `time_ns`, `size`, the keys of `--by`, and `interface`.
+    """Return the packets of a capture, in the file's order: `time_ns`, `size`, the keys of `--by`, and `interface`.
 
     A query streams through the file, builds only the columns that it uses, and stops at its row limit.
     `capture` is a file, glob, folder, URL, or pipe (which one query uses up). Warnings go to the `pcapmp` logger.

@@ -27,7 +27,7 @@ def scan(
     median_window: int = ScanOptions.median_window,
     **arguments: Unpack[AnalysisArguments],
 ) -> Result:
-    """Derives the curves from constant-rate trains at several rates, which it finds in the captures.
+    """Derive the curves from constant-rate trains at several rates, which it finds in the captures.
 
     `ingress` may also be a table, as for `analyze_table`. The estimate stops where the `criterion`, filtered by a
     median over `median_window` trains, exceeds `threshold_ns`. `details["trains"]` has each train's figures.
@@ -48,7 +48,7 @@ def chirp(
     criterion: ChirpCriterion = ChirpOptions.criterion,
     **arguments: Unpack[AnalysisArguments],
 ) -> Result:
-    """Derives the curves from chirps, runs of packets with ever shorter gaps, which it finds in the captures.
+    """Derive the curves from chirps, runs of packets with ever shorter gaps, which it finds in the captures.
 
     `ingress` may also be a table, as for `analyze_table`. The estimate stops where delays start to grow for good,
     unless the `criterion` is "none". `details["chirps"]` has each chirp's figures.

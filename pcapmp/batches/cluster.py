@@ -56,7 +56,7 @@ def run_pairs(client: Any, pairs: Sequence[Pair], job: Job, progress: Progress) 
     outcomes = {number: Outcome.failure(pair.fault) for number, pair in enumerate(pairs) if pair.fault}
 
     def run_together(numbers: list[int]) -> list[int]:
-        """Records the outcomes of these pairs. Gives the numbers of those that have none, as their worker died."""
+        """Record the outcomes of these pairs. Return the numbers of those that have none, as their worker died."""
         futures = client.map(analyze_pair, [pairs[number] for number in numbers], job=job, pure=False)
         number_of = dict(zip(futures, numbers, strict=True))
         for future in distributed.as_completed(futures, loop=client.loop):
@@ -101,7 +101,7 @@ def _local_cluster(workers: int) -> Any:
 
 @contextlib.contextmanager
 def _children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Blocks SIGINT in the threads that start within the block, and in every process that those threads ever start.
+    """Block SIGINT in the threads that start within the block, and in every process that those threads ever start.
 
     A terminal sends Ctrl-C to the workers as well as to the client, and each worker would print a traceback. The
     client alone should hear it, and then close the cluster. Windows has no way to block a signal.

@@ -17,7 +17,7 @@ _TEXT_WIDTH = 100  # fixed, so that the output is the same in every terminal and
 
 
 def print_json(value: Any) -> None:
-    """Prints strict JSON, in which an infinite number is null."""
+    """Print strict JSON, in which an infinite number is null."""
     print(json.dumps(_finite(value), default=str))
 
 

@@ -100,12 +100,12 @@ _ANALYSIS_OPTIONS = (
 
 
 def with_analysis_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command the options of `analyze`. It receives them together, as its parameter `arguments`."""
+    """Give a command the options of `analyze`. It receives them together, as its parameter `arguments`."""
     return _with_options(command, _ANALYSIS_OPTIONS)
 
 
 def with_matching_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The same, with only the options that say how to read, match and choose packets."""
+    """Give a command only the options that say how to read, match and choose packets."""
     return _with_options(command, tuple(each for each in _ANALYSIS_OPTIONS if each.name not in CURVE_ARGUMENTS))
 
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def print_path(result: "Result") -> None:
-    """The path in a sentence and the room that is left. A reverse path that shows nothing is not worth a line."""
+    """Print the path in a sentence and the room that is left. A reverse path that shows nothing gets no line."""
     from pcapmp.api.result import tables_of
     from pcapmp.decisions.admission.offers import room_sentences
     from pcapmp.results.path import path_sentences

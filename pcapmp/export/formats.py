@@ -22,7 +22,7 @@ _BATCH_ROWS = 1 << 16
 
 
 def export(tables: ResultTables, path: StrPath, format: str | None = None, table: str | None = None) -> None:
-    """Writes one file, whole or not at all."""
+    """Write one file, whole or not at all."""
     format = _format(path, format)
     if table is not None:
         _check_table(tables, table, format)

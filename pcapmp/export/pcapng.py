@@ -38,7 +38,7 @@ _PIECES = np.dtype(
 def write_commented(
     parts: Sequence[Part], comments_of: Callable[[NDArray[np.int64]], pa.Array], file: BinaryIO, progress: Progress
 ) -> int:
-    """Writes the frames of these files, a batch at a time, and counts them.
+    """Write the frames of these files, a batch at a time, and count them.
 
     `comments_of` takes frame numbers. It gives each frame's comment, or null to leave the frame out.
     """
@@ -156,7 +156,7 @@ def _words(frames: NDArray[Any], wire_bytes: NDArray[np.int64], pieces: NDArray[
 
 @kernel
 def assemble(headers: NDArray[np.uint8], pieces: NDArray[Any], data: Bytes, text: Bytes, blocks: Bytes) -> None:
-    """Lays the blocks end to end. `blocks` starts as zeros, which serve as padding and as the end of the options."""
+    """Lay the blocks end to end. `blocks` starts as zeros, which serve as padding and as the end of the options."""
     at = 0
     for row in range(len(pieces)):
         header, piece = headers[row], pieces[row]
@@ -172,7 +172,7 @@ def assemble(headers: NDArray[np.uint8], pieces: NDArray[Any], data: Bytes, text
 
 @subroutine
 def _copy(source: Bytes, start: int, count: int, target: Bytes, at: int) -> int:
-    """Gives the place after the copy, rounded up to a whole word."""
+    """Return the place after the copy, rounded up to a whole word."""
     given, room = source[start : start + count], target[at : at + count]
     for place in range(count):
         room[place] = given[place]

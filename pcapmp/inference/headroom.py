@@ -183,7 +183,10 @@ def _drains(
 
 
 def _through_the_bucket(ahead_ns: Floats, drain: Floats, link: Link) -> Iterator[_Line]:
-    """A shaper holds a burst for the longer of two times: at its peak rate, and until its bucket has the tokens."""
+    """Yield the lines of a link, or of a shaper.
+
+    A shaper holds a burst for the longer of two times: at its peak rate, and until its bucket has the tokens.
+    """
     corner_ns: Floats | float = 0.0
     if link.bucket_ns and 0 < link.peak_share < 1:
         # The backlog at the peak rate is no more than that at the sustained rate, and is served that much faster.

@@ -117,7 +117,10 @@ class _Chooser:
             yield self._by_class(np.arange(len(dscp)), order.classes(packets.flow.astype(np.int64)), flows.label, False)
 
     def _one_queue(self, unplaced: Flags) -> Layout:
-        """Classes that never met the others may have a queue of their own, and are taken to go first."""
+        """Return one FIFO queue.
+
+        Classes that never met the others may have a queue of their own, and are taken to go first.
+        """
         link = fit_link(self._packets, self._resolution_ns)
         size = self._packets.size
         heavy = size[unplaced[self._packets.flow]].sum() >= NEGLIGIBLE_LOAD * size.sum()
@@ -126,7 +129,10 @@ class _Chooser:
         return Layout("fifo" if link else None, [Server(link, "fifo", self._everybody, [lane])])
 
     def _one_queue_then_jitter(self) -> Layout | None:
-        """Jitter and routes of different length reorder packets too. Unlike a scheduler, they do so without a queue."""
+        """Return one FIFO queue with jitter behind it, if that explains the overtaking.
+
+        Jitter and routes of different length reorder packets too. Unlike a scheduler, they do so without a queue.
+        """
         packets, layout = self._packets, self._one_queue(~self._everybody)._replace(reordered=True)
         if (link := layout.servers[0].link) is None or not (link.explains or link.stated):
             return None

@@ -119,6 +119,8 @@ def fit_link(packets: Packets, resolution_ns: int) -> Link | None:
 
 
 class _Fitter:
+    """Tries each reading of the gaps on the packets that it was not read from."""
+
     def __init__(self, packets: Packets, gaps: Gaps, resolution_ns: int) -> None:
         self._packets, self._gaps, self._resolution_ns = packets, gaps, resolution_ns
         held_out = np.arange(len(packets.size)) // _FOLD_PACKETS % 2 == 1
@@ -152,7 +154,10 @@ class _Fitter:
         return trials[1:] if doubted and growth < SURE * error else trials
 
     def _shaper_with_the_peak(self, peak: _Trial) -> Link | None:
-        """If a shaper's bucket seldom ran out, the shortest gaps are its peak rate, and its own is among the longer."""
+        """Return a shaper whose peak is this link, if it gives the delays back better.
+
+        If a shaper's bucket seldom ran out, the shortest gaps are its peak rate, and its own is among the longer.
+        """
         gaps, line = self._gaps, peak.link.queue
         slower = gaps.where(gaps.departure_gap_ns > (1 + 2 * CLUSTER_WIDTH) * line.sending_ns(gaps.size))
         if line.burst_bytes or (peak.close == 1 and peak.link.explains) or len(slower.size) < FEWEST_GAPS:
@@ -165,6 +170,7 @@ class _Fitter:
         return shaper.link if peaks and better else None
 
     def _behind_steady_traffic(self, trial: _Trial) -> Link | None:
+        """Return a faster link, if hidden traffic was in even the shortest gaps."""
         plain = dataclasses.replace(trial.link.queue, burst_bytes=None, peak_bps=None)
         faster = behind_steady_traffic(plain, self._deep)
         return faster and self._try_as_shaper(Proposal(faster, np.inf)).link
@@ -180,10 +186,11 @@ class _Fitter:
         """Return the share of a link that others took, or infinity if its gaps are not the shortest that recur."""
         if trial.link.explains:
             return 0.0
-        # Only a bucket lets packets that waited little leave faster than those that waited long.
+        # Only a bucket lets many packets that waited little leave faster than those that waited long.
         ratios = self._shown.departure_gap_ns / trial.link.queue.sending_ns(self._shown.size)
-        outrun = not trial.link.bucket_ns and (ratios < 1 - 2 * CLUSTER_WIDTH).mean() > 1 - _MOST_PACKETS
-        return min(_taken_beside(trial, each) for each in (self._shown, self._deep)[: 1 if outrun else 2])
+        if not trial.link.bucket_ns and (ratios >= 1 - 2 * CLUSTER_WIDTH).mean() < _MOST_PACKETS:
+            return _taken_beside(trial, self._shown)
+        return min(_taken_beside(trial, self._shown), _taken_beside(trial, self._deep))
 
     def _try(self, proposal: Proposal) -> _Trial:
         return _try(proposal, self._packets, self._held_out, self._resolution_ns)
@@ -291,7 +298,10 @@ def _taken_beside(trial: _Trial, gaps: Gaps) -> float:
 
 
 def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
-    """Jitter, or a step in the delay, also makes packets look as if they waited, but then they leave as they came."""
+    """Return whether this link is what made the packets wait.
+
+    Jitter, or a step in the delay, also makes packets look as if they waited, but then they leave as they came.
+    """
     work_ns = link.queue.sending_ns(gaps.size)
     respaced = np.abs(gaps.arrival_gap_ns - gaps.departure_gap_ns) > CLUSTER_WIDTH / 2 * work_ns
     respaced &= np.abs(gaps.departure_gap_ns / work_ns - 1) < CLUSTER_WIDTH

@@ -126,7 +126,10 @@ def _window_ns(gaps: Gaps, lost_ns: Floats, link: Link) -> float:
 
 
 def _in_the_queue(packets: Packets, done_ns: Floats, lost_ns: Floats, gaps: Gaps, sure: Gaps) -> Others:
-    """A queue that drops captured packets drops hidden ones too, so `lost_ns` has been scaled up for those."""
+    """Return the lost time as hidden traffic in the same queue.
+
+    A queue that drops captured packets drops hidden ones too, so `lost_ns` has been scaled up for those.
+    """
     flowing_ns = np.zeros(len(lost_ns))
     flowing_ns[gaps.packet] = lost_ns[gaps.packet]
     load, error = min(_load(lost_ns[each.packet], each.arrival_gap_ns) for each in (sure, gaps))
@@ -149,7 +152,10 @@ def _in_the_queue(packets: Packets, done_ns: Floats, lost_ns: Floats, gaps: Gaps
 def _going_first(
     packets: Packets, work_ns: Floats, done_ns: Floats, lost_ns: Floats, idle_share: Floats, least_load: float
 ) -> Others:
-    """Each packet's lost time lies between its turn and its departure. `idle_share` is that of the idle time before."""
+    """Return the lost time as work that goes first.
+
+    Each packet's lost time lies between its turn and its departure. `idle_share` is that of the idle time before.
+    """
     done_ns = np.maximum.accumulate(np.maximum(done_ns, packets.arrival_ns))
     before_ns = np.r_[packets.arrival_ns.min(), done_ns[:-1]]
     turn_ns = np.maximum(before_ns, packets.arrival_ns)
@@ -169,7 +175,10 @@ def _going_first(
 def _beside_fair_flows(
     packets: Packets, work_ns: Floats, done_ns: Floats, lost_ns: Floats, gaps: Gaps, link: Link
 ) -> Others:
-    """Hidden flows that got as much as the best served captured flow wanted more, and would get more beside fewer."""
+    """Return the share of a fair link that hidden flows would take beside one more flow.
+
+    Hidden flows that got as much as the best served captured flow wanted more, and would get more beside fewer.
+    """
     count = 2 * CHUNK_GAPS
     run = np.minimum(np.arange(len(gaps.size)) // count, max(len(gaps.size) // count - 1, 0))
     flow = np.unique(packets.flow[gaps.packet], return_inverse=True)[1]

@@ -156,7 +156,10 @@ def with_bucket(queue: Queue, packets: Packets, noise_ns: float) -> Queue:
 
 
 def _preferring_equal_sizes(gaps: Gaps) -> Gaps:
-    """A later hop moves a packet against one of another size, so the gaps between equal sizes are best."""
+    """Return the gaps between packets of one size, or all gaps if those are few.
+
+    A later hop moves a packet against one of another size, so the gaps between equal sizes are best.
+    """
     return gaps.where(gaps.same_size) if np.count_nonzero(gaps.same_size) >= FEWEST_GAPS else gaps
 
 

@@ -158,7 +158,10 @@ def _advance(
 def _share(
     clock_ns: Floats, work_ns: Floats, flow: Integers, done_ns: Floats, active: Integers, served_ns: Floats
 ) -> None:
-    """`done_ns` holds, for each flow that has work, the amount of service by which that will be done."""
+    """Fill in the service that the endless flow has had by each step.
+
+    `done_ns` holds, for each flow that has work, the amount of service by which that will be done.
+    """
     count, service_ns = 0, 0.0
     for j in range(len(clock_ns)):
         left_ns = clock_ns[j] - clock_ns[j - 1] if j else 0.0

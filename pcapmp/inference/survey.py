@@ -156,7 +156,10 @@ class Survey:
             yield number, self._shared_fairly(steps, events.flow) if self._server.scheduler == "fair" else steps
 
     def _shared_fairly(self, steps: Steps, flow: Numbers) -> Steps:
-        """The new flow is taken to have work waiting at all times. What it does not get is the work that competes."""
+        """Return the steps as a new flow meets them under a fair scheduler.
+
+        The new flow is taken to have work waiting at all times. What it does not get is the work that competes.
+        """
         clock_ns = steps.time_ns - (np.cumsum(steps.flowing_ns) if len(steps.flowing_ns) else 0)
         served_ns = fair_service_ns(
             np.maximum.accumulate(clock_ns), steps.work_ns, np.unique(flow, return_inverse=True)[1]
@@ -175,7 +178,10 @@ class Survey:
 
 
 def _with_the_last_stall(checked: Checked, duration_ns: int) -> Checked:
-    """The scan ends with the last arrival. If the longest stall came after that, it counts as lateness instead."""
+    """Return the check with a stall at the very end counted as lateness.
+
+    The scan ends with the last arrival, and would miss a stall after that.
+    """
     if checked.lost_ns is None or checked.done_ns[worst := int(checked.lost_ns.argmax())] < duration_ns:
         return checked
     late_ns = checked.late_ns.copy()

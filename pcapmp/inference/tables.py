@@ -107,7 +107,10 @@ def _queue_row(found: DirectionModel, queue: QueueModel) -> dict[str, Any]:
 
 
 def _path_row(found: DirectionModel, queues: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The most overtaken queue shows the link. Classes that each have a rate of their own have no one link."""
+    """Return the direction's row of the table `path`.
+
+    The most overtaken queue shows the link. Classes that each have a rate of their own have no one link.
+    """
     dropping = next((row for row in queues if row.get("drop_policy")), queues[0])
     row = queues[0] | {name: dropping.get(name) for name in ("drop_policy", "buffer_bytes", "buffer_packets")}
     row["fit"] = min((each["fit"] for each in queues if each["fit"] is not None), default=None)
@@ -128,7 +131,10 @@ def _headroom(direction: str, queue: QueueModel, aggregates: pa.ChunkedArray) ->
 
 
 def _backlogs(found: DirectionModel) -> Iterator[pa.Table]:
-    """A new flow of rate r leaves the traffic the drain C − r, so a scan holds for a link of any rate."""
+    """Yield each queue's rows of the table `backlogs`.
+
+    A new flow of rate r leaves the traffic the drain C − r, so a scan holds for a link of any rate.
+    """
 
     def table(label: str, drains_bps: Floats, backlogs_bytes: Floats) -> pa.Table:
         columns = np.broadcast_arrays(EPSILONS[:, None], drains_bps[::-3], np.ceil(backlogs_bytes[:, ::-3]))

@@ -160,13 +160,13 @@ def _clear_abandoned(staging: Path, target: Path) -> None:
 
 
 def _flush(path: Path) -> None:
-    """Forces a file to disk before its rename. Otherwise a power cut could leave the new name on an empty file."""
+    """Force a file to disk before its rename. Otherwise a power cut could leave the new name on an empty file."""
     if path.is_file():
         with path.open("rb+") as file:
             os.fsync(file.fileno())
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """Swaps two folders in one step, where the system can (Linux, on most file systems)."""
+    """Swap two folders in one step, where the system can (Linux, on most file systems)."""
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     return bool(rename and rename(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _RENAME_EXCHANGE) == 0)

@@ -37,7 +37,7 @@ def resolve(location: str) -> tuple[Any, str]:
 
 @contextlib.contextmanager
 def storage_errors(location: str, action: str) -> Iterator[None]:
-    """Turns whatever the block raises into an `InputError`: "LOCATION: cannot ACTION (the cause)".
+    """Turn whatever the block raises into an `InputError`: "LOCATION: cannot ACTION (the cause)".
 
     Each storage library has exceptions of its own for a refused connection or missing credentials, and they share
     no base class. The original is not chained, since a traceback would print the URL in it, signature and all.
@@ -66,7 +66,7 @@ class StoredFile:
     path: str = field(repr=False)
 
     def open(self) -> io.RawIOBase:
-        """Reads the file from start to end, without a copy on disk."""
+        """Read the file from start to end, without a copy on disk."""
         # A web server need not serve ranges, so it gets one request for the whole file: a block size of 0 means that.
         options = {"block_size": 0, "size": self.size_bytes} if is_web(self.path) else {"cache_type": "none"}
         with storage_errors(self.name, "read it"):

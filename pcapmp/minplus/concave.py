@@ -10,7 +10,7 @@ from pcapmp.units import BPS_PER_BYTE_PER_NS
 
 
 def concave_cover(curves: Sequence[Curve]) -> Curve:
-    """The smallest curve that is concave for t > 0 and nowhere below any of these, which are finite."""
+    """Return the smallest curve that is concave for t > 0 and nowhere below any of these, which are finite."""
     every = [pieces_of(curve) for curve in curves]
     final_bps = max(each.final_rate_bps for each in every)
     tops: dict[float, float] = {}
@@ -27,7 +27,7 @@ def concave_cover(curves: Sequence[Curve]) -> Curve:
 
 
 def in_turn(envelopes: Sequence[Curve]) -> Curve:
-    """sup over s of α₁(s) + α₂(t − s): what may arrive under one envelope, then under the next.
+    """Return sup over s of α₁(s) + α₂(t − s): what may arrive under one envelope, then under the next.
 
     For concave curves that start at 0 it is their segments, steepest first, up to the highest of their final rates.
     """

@@ -40,7 +40,7 @@ class Curve:
     @overload
     def __call__(self, t_ns: Sequence[float] | NDArray[Any]) -> Floats: ...
     def __call__(self, t_ns: ArrayLike) -> float | Floats:
-        """The value at one time or many. At a jump it is the upper value, unless that is infinite."""
+        """Return the value at one time or many. At a jump it is the upper value, unless that is infinite."""
         times = np.asarray(t_ns, float)
         value = self._pieces.at(times)
         if self._pieces.bytes[-1] == math.inf:
@@ -48,13 +48,13 @@ class Curve:
         return float(value) if times.ndim == 0 else value
 
     def __add__(self, other: "Curve") -> "Curve":
-        """The pointwise sum: the arrival curve of two flows together."""
+        """Return the pointwise sum: the arrival curve of two flows together."""
         if not isinstance(other, Curve):
             return NotImplemented
         return Curve(*total(self._pieces, other._pieces))
 
     def __radd__(self, other: int) -> "Curve":
-        """Lets `sum` start from 0."""
+        """Let `sum` start from 0."""
         return self if other == 0 else NotImplemented
 
     def __repr__(self) -> str:
@@ -67,32 +67,35 @@ class Curve:
 
 
 def pieces_of(curve: Curve) -> Pieces:
-    """The curve's segments from t = 0 on."""
+    """Return the curve's segments from t = 0 on."""
     return curve._pieces
 
 
 def token_bucket(rate_bps: Quantity, burst_bytes: Quantity) -> Curve:
-    """b + r·t for t > 0: the arrival curve of a flow that a token bucket polices."""
+    """Return b + r·t for t > 0: the arrival curve of a flow that a token bucket polices."""
     return Curve([0], [_number(burst_bytes, parse_size)], [_number(rate_bps, parse_rate)])
 
 
 def rate_latency(rate_bps: Quantity, latency_ns: Quantity) -> Curve:
-    """R·max(0, t − T): a server that waits for at most T, then serves at R."""
+    """Return R·max(0, t − T): a server that waits for at most T, then serves at R."""
     return Curve([_number(latency_ns, parse_duration)], [0], [_number(rate_bps, parse_rate)])
 
 
 def burst_delay(delay_ns: Quantity) -> Curve:
-    """0 up to T and infinite after: a pure delay. With T = 0, the neutral element of convolution."""
+    """Return 0 up to T and infinite after: a pure delay. With T = 0, the neutral element of convolution."""
     return Curve([_number(delay_ns, parse_duration)], [math.inf], [0])
 
 
 def _number(value: Quantity, parse: Callable[[Quantity], float]) -> float:
-    """Text has a unit; a number is taken as it is, without rounding."""
+    """Return a figure as a number. Text has a unit, and a number is taken without rounding."""
     return parse(value) if isinstance(value, str) else value
 
 
 def _checked(t_ns: ArrayLike, start_bytes: ArrayLike, rate_bps: ArrayLike) -> tuple[Floats, Floats, Floats]:
-    """The three columns as read-only copies, if they are valid. Of several rows with one time, the last is kept."""
+    """Return the three columns as read-only copies, if they are valid.
+
+    Of several rows with one time, the last is kept.
+    """
     try:
         rows = np.array([t_ns, start_bytes, rate_bps], float)
     except (TypeError, ValueError):
@@ -112,7 +115,7 @@ def _checked(t_ns: ArrayLike, start_bytes: ArrayLike, rate_bps: ArrayLike) -> tu
 
 
 def _check_rising(pieces: Pieces) -> None:
-    """Refuses a curve that decreases, by more than rounding its corners to whole bytes and nanoseconds explains."""
+    """Refuse a curve that decreases, by more than rounding its corners to whole bytes and nanoseconds explains."""
     rounding = 1 + (pieces.rate_bps[:-1] + pieces.rate_bps[1:]) / BPS_PER_BYTE_PER_NS
     falls = pieces.before()[1:] * (1 - _RELATIVE_ROUNDING) > pieces.bytes[1:] + rounding
     if falls.any():

@@ -11,7 +11,7 @@ _TICKS = 4
 
 
 def svg(pieces: Pieces) -> str:
-    """Every corner, and some of the endless last segment."""
+    """Draw every corner, and some of the endless last segment."""
     span_ns = _round_up(1.5 * pieces.t_ns[-1] or _doubling_ns(pieces))
     t_ns = np.append(np.repeat(pieces.t_ns, 2), span_ns)
     value = np.append(np.column_stack((pieces.before(), pieces.bytes)), pieces.at(np.array([span_ns])))
@@ -43,12 +43,12 @@ def _axes(span_ns: float, span_bytes: float) -> str:
 
 
 def _doubling_ns(pieces: Pieces) -> float:
-    """A time scale for a curve with no corner: twice as long as its burst takes at its rate, or else a second."""
+    """Return a time scale for a curve with no corner: twice the time of its burst at its rate, or else a second."""
     burst, rate_bps = pieces.bytes[0], pieces.rate_bps[0]
     return float(2 * burst * BPS_PER_BYTE_PER_NS / rate_bps) if burst and rate_bps else 1e9
 
 
 def _round_up(span: float) -> float:
-    """The next length whose ticks are round numbers."""
+    """Return the next length whose ticks are round numbers."""
     decade = 10 ** np.floor(np.log10(span))
     return float(decade * next(step for step in (1, 1.2, 1.6, 2, 4, 6, 8, 10, 12) if decade * step >= span))

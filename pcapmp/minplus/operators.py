@@ -13,17 +13,17 @@ _MOST_PAIRS_OF_STEPS = 1 << 22  # the fast way to convolve staircases holds all 
 
 
 def minimum(curve: Curve, *others: Curve) -> Curve:
-    """(f ∧ g)(t) = min(f(t), g(t)): the addition of min-plus algebra."""
+    """Return (f ∧ g)(t) = min(f(t), g(t)): the addition of min-plus algebra."""
     return Curve(*lowest([pieces_of(each) for each in (curve, *others)]))
 
 
 def convolve(curve: Curve, *others: Curve) -> Curve:
-    """(f ⊗ g)(t) = inf over 0 ≤ s ≤ t of f(s) + g(t − s): servers in series, or a server's least output."""
+    """Return (f ⊗ g)(t) = inf over 0 ≤ s ≤ t of f(s) + g(t − s): servers in series, or a server's least output."""
     return Curve(*functools.reduce(_convolve, map(pieces_of, others), pieces_of(curve)))
 
 
 def deconvolve(curve: Curve, by: Curve) -> Curve:
-    """(f ⊘ g)(t) = sup over u ≥ 0 of f(t + u) − g(u), for t > 0.
+    """Return (f ⊘ g)(t) = sup over u ≥ 0 of f(t + u) − g(u), for t > 0.
 
     Departures by arrivals estimate a service curve; an arrival curve by a service curve bounds the output.
     """
@@ -38,7 +38,7 @@ def deconvolve(curve: Curve, by: Curve) -> Curve:
 
 
 def convex_hull(curve: Curve) -> Curve:
-    """The largest convex curve that is nowhere above this one."""
+    """Return the largest convex curve that is nowhere above this one."""
     pieces = pieces_of(curve)
     hull = [(0.0, 0.0, -math.inf)]  # each corner, with the slope of the segment that ends there
     for t_ns, value in _lower_corners(pieces)[1:]:
@@ -52,7 +52,7 @@ def convex_hull(curve: Curve) -> Curve:
 
 
 def legendre_transform(curve: Curve) -> Curve:
-    """L(r) = sup over t ≥ 0 of r·t − f(t): the largest backlog that a flow of constant rate r builds at the server f.
+    """Return L(r) = sup over t ≥ 0 of r·t − f(t): the largest backlog of a flow of constant rate r at the server f.
 
     Times and rates change places: call the result with a rate in bit/s, and read its `t_ns` as rates and its
     `rate_bps` as times. Transforming twice gives the convex hull.
@@ -69,7 +69,10 @@ def legendre_transform(curve: Curve) -> Curve:
 
 
 def delay_bound(arrival: Curve, service: Curve) -> float:
-    """The largest horizontal distance, in nanoseconds: no bit waits longer, if bits leave in order. May be infinite."""
+    """Return the largest horizontal distance, in nanoseconds: no bit waits longer, if bits leave in order.
+
+    It may be infinite.
+    """
     alpha, beta = pieces_of(arrival), pieces_of(service)
     if alpha.final_rate_bps > beta.final_rate_bps:
         return math.inf
@@ -84,7 +87,7 @@ def delay_bound(arrival: Curve, service: Curve) -> float:
 
 
 def backlog_bound(arrival: Curve, service: Curve) -> float:
-    """The largest vertical distance, in bytes: the server never holds more. May be infinite."""
+    """Return the largest vertical distance, in bytes: the server never holds more. May be infinite."""
     alpha, beta = pieces_of(arrival), pieces_of(service)
     if alpha.final_rate_bps > beta.final_rate_bps:
         return math.inf
@@ -95,7 +98,7 @@ def backlog_bound(arrival: Curve, service: Curve) -> float:
 
 
 def _convolve(f: Pieces, g: Pieces) -> Pieces:
-    """The infimum is at a corner: s at one of f, or t − s at one of g."""
+    """Return the convolution. Its infimum is at a corner: s at one of f, or t − s at one of g."""
     if not (f.rate_bps.any() or g.rate_bps.any()) and len(f.t_ns) * len(g.t_ns) <= _MOST_PAIRS_OF_STEPS:
         return _convolve_staircases(f, g)
     candidates = [one.shifted(*corner) for one, other in ((f, g), (g, f)) for corner in _lower_corners(other)]
@@ -103,7 +106,7 @@ def _convolve(f: Pieces, g: Pieces) -> Pieces:
 
 
 def _convolve_staircases(f: Pieces, g: Pieces) -> Pieces:
-    """The convolution of two curves that are flat between their jumps.
+    """Return the convolution of two curves that are flat between their jumps.
 
     Take one step of each. Up to the sum of the times at which they end, the convolution is at most the sum of their
     heights. Its value at t is the lowest such sum among the pairs that end at t or later.
@@ -117,6 +120,6 @@ def _convolve_staircases(f: Pieces, g: Pieces) -> Pieces:
 
 
 def _lower_corners(pieces: Pieces) -> list[tuple[float, float]]:
-    """Where each segment starts, with the value just before it, as far as that is finite."""
+    """Return where each segment starts, with the value just before it, as far as that is finite."""
     corners = zip(pieces.t_ns.tolist(), np.minimum(pieces.before(), pieces.bytes).tolist(), strict=True)
     return [(t_ns, value) for t_ns, value in corners if value < math.inf]

@@ -22,22 +22,22 @@ class Pieces(NamedTuple):
     rate_bps: Floats
 
     def at(self, t_ns: Floats, side: Side = "right") -> Floats:
-        """The limits from one side at times from 0 on. From the left of t = 0 the limit is 0."""
+        """Return the limits from one side at times from 0 on. From the left of t = 0 the limit is 0."""
         row = self.t_ns.searchsorted(t_ns, side) - 1
         value = self.bytes[row] + self.rate_bps[row] * (t_ns - self.t_ns[row]) / BPS_PER_BYTE_PER_NS
         return np.where(row < 0, 0.0, value)
 
     def rate_at(self, t_ns: Floats) -> Floats:
-        """The slope just after each time."""
+        """Return the slope just after each time."""
         return self.rate_bps[self.t_ns.searchsorted(t_ns, "right") - 1]
 
     def before(self) -> Floats:
-        """The value just before each segment starts."""
+        """Return the value just before each segment starts."""
         reached = self.bytes[:-1] + self.rate_bps[:-1] * (self.t_ns[1:] - self.t_ns[:-1]) / BPS_PER_BYTE_PER_NS
         return np.concatenate(([0.0], reached))
 
     def time_of(self, level: Floats, side: Side) -> Floats:
-        """When a non-decreasing function reaches (`left`) or passes (`right`) each level; infinite if never."""
+        """Return when a non-decreasing function reaches (`left`) or passes (`right`) each level; infinite if never."""
         following = np.maximum.accumulate(self.bytes).searchsorted(level, side)
         row = following - 1
         missing, rate_bps = level - np.where(np.isinf(self.bytes[row]), 0, self.bytes[row]), self.rate_bps[row]
@@ -51,7 +51,7 @@ class Pieces(NamedTuple):
         return np.inf if self.bytes[-1] == np.inf else float(self.rate_bps[-1])
 
     def shifted(self, by_ns: float, by_bytes: float) -> "Pieces":
-        """t ↦ f(t − by_ns) + by_bytes, where f is 0 before t = 0."""
+        """Return t ↦ f(t − by_ns) + by_bytes, where f is 0 before t = 0."""
         if by_ns > 0:
             t_ns, start, rate_bps = (np.append(0.0, part) for part in (self.t_ns + by_ns, self.bytes, self.rate_bps))
         else:
@@ -60,7 +60,7 @@ class Pieces(NamedTuple):
         return tidy(t_ns, start + by_bytes, rate_bps)
 
     def mirrored(self, about_ns: float, top_bytes: float) -> "Pieces":
-        """t ↦ top_bytes − f(about_ns − t), which is minus infinity wherever f is infinite."""
+        """Return t ↦ top_bytes − f(about_ns − t), which is minus infinity wherever f is infinite."""
         ends_ns = np.append(self.t_ns[self.t_ns < about_ns], about_ns)[::-1]
         taken = self.at(ends_ns, "left")
         start = np.subtract(top_bytes, taken, np.full(len(taken), -np.inf), where=np.isfinite(taken))
@@ -68,7 +68,7 @@ class Pieces(NamedTuple):
 
 
 def tidy(t_ns: Floats, start: Floats, rate_bps: Floats) -> Pieces:
-    """Drops the segments that have no length, or that only continue the one before."""
+    """Drop the segments that have no length, or that only continue the one before."""
     lasting = np.append(t_ns[:-1] < t_ns[1:], True)
     whole = Pieces(t_ns[lasting], start[lasting], np.where(np.isinf(start), 0.0, rate_bps)[lasting])
     reached = whole.before()
@@ -79,18 +79,18 @@ def tidy(t_ns: Floats, start: Floats, rate_bps: Floats) -> Pieces:
 
 
 def total(one: Pieces, other: Pieces) -> Pieces:
-    """The pointwise sum."""
+    """Return the pointwise sum."""
     t_ns = np.union1d(one.t_ns, other.t_ns)
     return tidy(t_ns, one.at(t_ns) + other.at(t_ns), one.rate_at(t_ns) + other.rate_at(t_ns))
 
 
 def lowest(functions: Sequence[Pieces]) -> Pieces:
-    """The pointwise minimum."""
+    """Return the pointwise minimum."""
     return _in_pairs(_lower, functions)
 
 
 def highest(functions: Sequence[Pieces]) -> Pieces:
-    """The pointwise maximum."""
+    """Return the pointwise maximum."""
     return _negated(lowest([_negated(function) for function in functions]))
 
 
@@ -106,7 +106,7 @@ def _in_pairs(join: Callable[[Pieces, Pieces], Pieces], functions: Sequence[Piec
 
 
 def _lower(one: Pieces, other: Pieces) -> Pieces:
-    """Between two corners each function is a line, so the lower one changes there at most once."""
+    """Return the lower of two functions. Between two corners each is a line, so they cross there at most once."""
     t_ns = np.union1d(one.t_ns, other.t_ns)
     values, rates = np.array([one.at(t_ns), other.at(t_ns)]), np.array([one.rate_at(t_ns), other.rate_at(t_ns)])
     swapped = values[1] < values[0]

@@ -11,7 +11,7 @@ _UNSEEN_DOT = re.compile(r'<path [^<>]*fill-opacity="0"[^<>]*/>')  # there for t
 
 
 def png(svg: str) -> bytes:
-    """Draws a chart that Vega wrote.
+    """Draw a chart that Vega wrote.
 
     The renderer paints all of a clipped line before it cuts it, and ours run far outside the plot, for zooming.
     A filter that changes nothing cuts to the same rectangle, and paints only that.

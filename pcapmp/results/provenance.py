@@ -29,7 +29,7 @@ class Provenance:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Provenance":
-        """Passes over entries that a later release of the same format added."""
+        """Read a provenance, and pass over entries that a later release of the same format added."""
         clock = stored["clock"]
         return cls(
             command=stored["command"],

@@ -11,7 +11,7 @@ _SLACK = 1e-6
 
 
 def segments_of(curve: Curve, round_up: bool = False) -> pa.Table:
-    """The segments of a finite, non-decreasing curve, nowhere above it (with `round_up`, nowhere below it).
+    """Return the segments of a finite, non-decreasing curve, nowhere above it (with `round_up`, nowhere below it).
 
     Each segment's two ends move right and down (or left and up), so the line between them stays on that side.
     """

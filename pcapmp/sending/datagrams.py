@@ -16,7 +16,7 @@ _NO_ROOM = (errno.EAGAIN, errno.EWOULDBLOCK, errno.ENOBUFS)
 
 
 def payload_bytes(plan: Plan, destination: Destination) -> int:
-    """What is left of a frame after its headers. Each payload begins with the packet's number."""
+    """Return what is left of a frame after its headers. Each payload begins with the packet's number."""
     headers_bytes = ETHERNET_BYTES + (_IPV6_BYTES if destination.address.version == 6 else IPV4_BYTES) + UDP_BYTES
     if plan.probe.size_bytes < headers_bytes + _NUMBER_BYTES:
         raise InputError(
@@ -26,7 +26,7 @@ def payload_bytes(plan: Plan, destination: Destination) -> int:
 
 
 def send_probes(plan: Plan, destination: Destination) -> list[Train]:
-    """Sends the plan, and gives how each train went."""
+    """Send the plan, and return how each train went."""
     padding = bytes(payload_bytes(plan, destination) - _NUMBER_BYTES)
     family = socket.AF_INET6 if destination.address.version == 6 else socket.AF_INET
     # Not connected: the port need not be open, and on a connected socket each ICMP refusal would cost a probe.
@@ -50,7 +50,7 @@ def send_probes(plan: Plan, destination: Destination) -> list[Train]:
 
 
 def _configure(outlet: socket.socket, dscp: int) -> None:
-    """Sets the DSCP, and turns off blocking and fragmentation.
+    """Set the DSCP, and turn off blocking and fragmentation.
 
     A blocking send could hold the sender past its time limit, and a fragmented probe would be two packets on the path.
     """

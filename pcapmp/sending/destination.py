@@ -24,7 +24,7 @@ class Destination(NamedTuple):
 
 
 def parse_destination(text: str, family: socket.AddressFamily = socket.AF_UNSPEC) -> Destination:
-    """From `HOST:PORT` or `[IPV6]:PORT`. A name is looked up once, for an address of that family."""
+    """Parse `HOST:PORT` or `[IPV6]:PORT`. A name is looked up once, for an address of that family."""
     found = _HOST_AND_PORT.fullmatch(text.strip())
     if not found or not 0 < int(found["port"]) < 2**16:
         raise InputError(f"--to {text!r} is not HOST:PORT or [IPV6]:PORT, with a port from 1 to 65535")

@@ -33,7 +33,7 @@ class Train(NamedTuple):
 
 
 def pace(plan: Plan, send: Callable[[int], bool]) -> list[Train]:
-    """Calls `send` with each packet's number when it is due, and again for as long as that gives False.
+    """Call `send` with each packet's number when it is due, and again for as long as that gives False.
 
     No interval holds more than two packets beyond what the plan's top rate allows. It stops at the time limit.
     """
@@ -50,7 +50,7 @@ def pace(plan: Plan, send: Callable[[int], bool]) -> list[Train]:
 
 
 def warnings_of(plan: Plan, trains: list[Train]) -> list[Notice]:
-    """Where what was sent is not what was planned."""
+    """Yield a warning wherever what was sent is not what was planned."""
     warnings = []
     if (sent := sum(train.packets for train in trains)) < plan.due_ns.size:
         limit = format_duration(plan.limits.duration_ns)

@@ -41,7 +41,7 @@ class Plan:
         return self.due_ns.size * self.probe.size_bytes
 
     def mean_rate_bps(self, times_ns: Integers) -> float | None:
-        """The rate of packets at those times, if there are two."""
+        """Return the rate of packets at those times, if there are two."""
         span_ns = int(times_ns[-1] - times_ns[0])
         return (len(times_ns) - 1) * self.probe.size_bytes * BPS_PER_BYTE_PER_NS / span_ns if span_ns else None
 
@@ -55,7 +55,7 @@ class Plan:
 
 
 def make_plan(probe: Probe, dscp: int, limits: Limits) -> Plan:
-    """Refuses traffic that is faster or longer than the limits."""
+    """Refuse traffic that is faster or longer than the limits."""
     if limits.duration_ns > _LONGEST_NS:
         raise InputError(f"--max-duration is {format_duration(limits.duration_ns)}: the most is one hour")
     if probe.stop_bps > limits.rate_bps:

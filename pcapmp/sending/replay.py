@@ -19,7 +19,7 @@ PLACEHOLDER = Destination(Headers.dst, FIRST_PORT)
 def frame_headers(
     plan: Plan, destination: Destination, src: str | None, src_mac: str | None, dst_mac: str | None
 ) -> Headers:
-    """Placeholders stand in for what is not given."""
+    """Return the headers of a frame. Placeholders stand in for what is not given."""
     if not isinstance(destination.address, ipaddress.IPv4Address):
         raise InputError(f"--to {destination}: a file holds IPv4 only; leave out -o to send over IPv6")
     try:
@@ -36,7 +36,7 @@ def frame_headers(
 
 
 def write_probes(path: Path, plan: Plan, headers: Headers, port: int) -> None:
-    """The file appears whole or not at all."""
+    """Write the probes as a capture. The file appears whole or not at all."""
     count, size_bytes = plan.due_ns.size, plan.probe.size_bytes
     datagrams = Datagrams(plan.due_ns.ravel(), np.full(count, size_bytes), np.arange(count), np.full(count, port))
     with atomic_file(path) as written:
