@@ -18,7 +18,7 @@ ORDER = {
     "pcapmp.capture": "frames records keys containers layers checks tally decoder reader summary",
     "pcapmp.capture.containers": "streams compression window interfaces container blocks pcap pcapng rotation sources",
     "pcapmp.matching.clocks": "floors idle false_pairs resolution drift steps timescales correction",
-    "pcapmp.capture.layers": "tables ethernet carriers wireless links ip tunnels flows identity plain decode",
+    "pcapmp.capture.layers": "tables ethernet carriers wireless links ip tunnels flows identity places plain decode",
 }
 FILES = sorted(path for path in (ROOT / "pcapmp").rglob("*.py") if path != ROOT / "pcapmp/__init__.py")
 
