@@ -173,7 +173,7 @@ class _Fitter:
         """Return a faster link, if hidden traffic was in even the shortest gaps."""
         plain = dataclasses.replace(trial.link.queue, burst_bytes=None, peak_bps=None)
         faster = behind_steady_traffic(plain, self._deep)
-        return faster and self._try_as_shaper(Proposal(faster, np.inf)).link
+        return self._try_as_shaper(Proposal(faster, np.inf)).link if faster else None
 
     def _behind_jitter(self, mean: Proposal) -> Link | None:
         """Return the steady link of about the mean rate, if jitter or timestamps in batches explain the rest."""
