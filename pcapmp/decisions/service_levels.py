@@ -192,4 +192,4 @@ def _reason(rows: list[dict[str, Any]]) -> str:
     tally = f"{count:,} of {len(rows):,} checks" if len(rows) > 1 else "The check"
     if first["outcome"] == "unknown":
         return f"{tally} cannot be decided. In {place or 'every row'}, {first['why']}."
-    return f"{tally} failed. In {place}, {first['figure']} was {text['measured']}, and may be {text['limit']}."
+    return f"{tally} failed. In {place}, {first['figure']} was {text['measured']}, above the limit of {text['limit']}."

@@ -38,12 +38,13 @@ def network(tables: ResultTables) -> dict[str, Any]:
     usable = [service for service in services if service.promises and service.guarantee().rate_bps[-1] > 0]
     if not usable:
         raise InputError("no aggregate of this result has a guarantee to export")
-    flows, servers, overloaded = [], [], 0
+    flows, servers, overloaded = [], [], []
     for service in usable:
         lines, envelope = _rate_latency_curves(service.guarantee()), service.envelope()
         if envelope.rate_bps[-1] > lines.rate_bps[-1]:
             # An envelope goes on at its mean rate for ever, and then no delay is bounded. The measured traffic did end.
-            envelope, overloaded = minimum(envelope, token_bucket(0, service.carried_bytes)), overloaded + 1
+            envelope = minimum(envelope, token_bucket(0, service.carried_bytes))
+            overloaded.append("{aggregate} ({direction})".format_map(service.rows[0]))
         first, rate_bps = _best_start(lines, envelope)
         servers.append(_server(service, _Lines(lines.latency_ns[first:], lines.rate_bps[first:])))
         flows.append(_flow(service, envelope, rate_bps))
@@ -115,14 +116,14 @@ def _rate_latency_curves(guarantee: Curve) -> _Lines:
     return _Lines(np.maximum(np.ceil(latencies_ns), 1), hull.rate_bps[rising])
 
 
-def _warn(usable: list[Service], left_out: int, overloaded: int) -> None:
+def _warn(usable: list[Service], left_out: int, overloaded: list[str]) -> None:
     """Say what the result knows and Saihu's format has no place for."""
     log = logging.getLogger("pcapmp")
     if overloaded:
         log.warning(
-            "warning: in %d aggregates the traffic was faster on average than the guarantee, so their flows cover "
-            "only as many bytes as were measured, and the bounds do not hold for traffic that goes on",
-            overloaded,
+            "warning: the traffic of %s was faster on average than its guarantee, so its flow covers only as many "
+            "bytes as were measured, and its bounds do not hold for traffic that goes on",
+            overloaded[0] + f" and {len(overloaded) - 1:,} more" * (len(overloaded) > 1),
         )
     if left_out:
         log.warning("warning: left out %d aggregates that have no guarantee", left_out)

@@ -48,10 +48,10 @@ def fit_dropper(delivered: Packets, signals: Packets, link: Link, fair: bool, ov
         float(np.quantile(then, 0.1) / max(np.quantile(ever, 0.999), 1))
         for ever, then in ((wait_ns, at_signal_ns), held_ns, held)
     ]
-    if (
-        max(fullness) >= (_FULL if len(signals.size) >= FEWEST_GAPS else _TIGHT)
-        and np.isnan(signals.departure_ns).all()
-    ):
+    # With nothing else on the link, a full buffer is equally long at most of its drops. RED's queue is not.
+    low_ns, usual_ns = np.quantile(at_signal_ns, [0.1, 0.6])
+    vague = len(signals.size) < FEWEST_GAPS or (link.explains and low_ns < _TIGHT * usual_ns and not overtaken)
+    if max(fullness) >= (_TIGHT if vague else _FULL) and np.isnan(signals.departure_ns).all():
         by_wait = fullness[0] > fullness[1] and not overtaken and not fair
         level_ns = float(np.quantile(at_signal_ns if by_wait else held_ns[1], 0.25))
         if fullness[2] >= _TIGHT > max(fullness[:2]):

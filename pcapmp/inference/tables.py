@@ -63,10 +63,11 @@ def path_tables(directions: Sequence[DirectionModel], aggregates: pa.ChunkedArra
         rows = [_queue_row(found, each) for each in found.queues]
         if found.policed:
             rows = [row | {"drop_policy": "policer", "free_rate_bps": None} for row in rows]
-        else:
-            headroom += [part for each in found.queues for part in _headroom(found.name, each, aggregates)]
         if found.unproven or any(row.get("free_rate_bps") is None for row in rows):
             rows = [row | {"flow_max_bps": fastest_flow_bps(found.sample, _FLOW_PACKETS)} for row in rows]
+        if not found.policed:
+            most_bps = rows[0]["flow_max_bps"] if found.unproven else np.inf
+            headroom += [part for each in found.queues for part in _headroom(found.name, each, aggregates, most_bps)]
         queues += rows
         paths.append(_path_row(found, rows) | {"hops": None if found.policed else hops_of(found)})
         backlogs += _backlogs(found)
@@ -121,13 +122,14 @@ def _labels(count: int, *labels: str | None) -> list[pa.Array]:
     return [pa.repeat(pa.scalar(label, pa.string()), count) for label in labels]
 
 
-def _headroom(direction: str, queue: QueueModel, aggregates: pa.ChunkedArray) -> Iterator[pa.Table]:
+def _headroom(direction: str, queue: QueueModel, aggregates: pa.ChunkedArray, most_bps: float) -> Iterator[pa.Table]:
     for group, room in queue.rooms.items():
         assert queue.setting is not None
         without = None if group is None else "*" if group == EVERY_GROUP else aggregates[group].as_py()
         count, cost = len(room.rows.rate_bps), queue.setting.cost
         sizes = [np.full(count, float(cost.packet_bytes)), np.full(count, cost.fixed_share)]
-        yield pa.table([*_labels(count, direction, queue.lane.label, without), *room.rows, *sizes], HEADROOM)
+        rows = room.rows._replace(rate_bps=np.minimum(room.rows.rate_bps, most_bps))
+        yield pa.table([*_labels(count, direction, queue.lane.label, without), *rows, *sizes], HEADROOM)
 
 
 def _backlogs(found: DirectionModel) -> Iterator[pa.Table]:

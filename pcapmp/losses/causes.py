@@ -67,7 +67,8 @@ def _compare(losses: Surroundings) -> Findings:
     full = wait_ns > _SHORTEST_QUEUE * losses.packet_ns and _at_one_level(found, queued)
     limit = None if full else lost_to_a_limit(found)
     if limit and limit.cause == Cause.IN_FLIGHT and wait_ns > max(losses.base_ns, _SHORTEST_QUEUE * losses.packet_ns):
-        limit = None  # most of what was in flight was waiting, so the limit is the buffer
+        # Most of what was in flight was waiting, so the limit is the buffer, whatever wait that made for.
+        queued, limit = queued._replace(lost=queued.lost | limit.lost), None
     needed = queued.surprise * (1 if limit and limit.everyone else _CLEARLY_BETTER)
     if limit and (limit.surprise > needed or wait_ns < _SHORTEST_QUEUE * limit.packet_ns):
         found.cause[limit.lost], found.figures[limit.cause] = limit.cause, limit.figures

@@ -211,7 +211,10 @@ def test_a_limit_for_each_flow_is_not_taken_for_a_fair_queue():
     result = measured(sources, [Parallel(*[shaper] * 10), Link(10e6)], duration_ns="20s")
     assert "unexplained" in codes(result)
     assert not ask(result, 1000, rate_bps=4.1e6)
-    kept_rate_bps(result, [shaper, Link(10e6)], 1000)
+    rate_bps = kept_rate_bps(result, [shaper, Link(10e6)], 1000)
+    assert max(result.details["headroom"]["rate_bps"].to_pylist()) <= 4e6  # for scripts that read only the rows
+    refused = ask(result, 1000, rate_bps=1.01 * rate_bps)
+    assert (refused.decision, refused.code) == ("unknown", "unexplained")
 
 
 def test_a_hidden_transfer_takes_the_queue_that_a_test_leaves():
@@ -252,3 +255,10 @@ def test_a_wait_that_every_large_packet_had_is_no_base_delay():
     result = measured(source, Queue(10e6, changes=pauses))
     assert result.details["queues"]["transit_ns"][0].as_py() < 10 * MS
     assert forward_path(result)["hidden_rate_bps"] > 0
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_red_that_drops_only_in_long_bursts_is_no_full_buffer(seed):
+    link = Queue(10e6, buffer_bytes=200_000, dropper="red")
+    result = measured(OnOff(18e6, on_to_off=0.005, off_to_on=0.001), link, duration_ns="30s", seed=seed)
+    assert forward_path(result)["drop_policy"] == "aqm"

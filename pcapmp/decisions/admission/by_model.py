@@ -77,6 +77,7 @@ class ByModel:
         if room.buffer_unseen and worst.delay_ns < math.inf:
             needed_bytes = math.ceil(max(worst.delay_ns - queue["transit_ns"], 0) * link_bytes_per_ns)
             needed_packets = flows.packets_in(needed_bytes, self._service.mean_packet_bytes)
+        capped = room.rate_bps.max(initial=0) == queue.get("flow_max_bps")  # the rows end at what one flow got
         beyond = reasons.past_the_model(worst) if worst.code == "fits" else ""
         said = (
             reasons.by_model(worst, delay_ns, request, self._epsilon, self._service.relative),
@@ -97,7 +98,8 @@ class ByModel:
             buffer_needed_packets=needed_packets,
             pair=pair,
             warnings=tuple(reasons.cautions(room, flows)),
-            shown=worst.code != "rate" or not queue.get("idle_hop"),
+            shown=worst.code != "rate" or not (queue.get("idle_hop") or capped),
+            unshown_code="unexplained" if capped else "unsaturated",
             burst_max_bytes=worst.burst_max_bytes / flows.cost / flows.number,
         )
 

@@ -30,7 +30,7 @@ class Judge:
             else ByGuarantee(tables, service, options)
         )
         self._standing = vetoes.standing(tables, service, self.rooms, options, self._epsilon)
-        self._limits = vetoes.limits_of(tables, service, options, self.rooms)
+        self._limits = vetoes.limits_of(tables, service, options, bool(self.rooms))
 
     def flows(self, request: Request) -> Flows:
         """Return the request's flows at their cost. Their packets are like the aggregate's unless it says."""

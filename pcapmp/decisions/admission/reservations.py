@@ -199,4 +199,8 @@ def _beside(judge: Judge, request: Request, own: _Queue, rivals: list[_Queue]) -
     decision = judge.decide(dataclasses.replace(request, delay_ns=target_ns), _held(own, rivals))
     whose = repr(name) if name else "an earlier flow"
     note = f"The {format_duration(target_ns)} promised to {whose} is the target, since they share a queue."
-    return dataclasses.replace(decision, reason=f"{decision.reason} {note}")
+    advice = decision.advice
+    if decision.code == "delay" and decision.max_rate_bps < 1:
+        # A longer target is not this flow's to ask for, so the next step is a change of the path.
+        advice = judge.next_step(request, Outcome("other_queue", "", decision.basis))
+    return dataclasses.replace(decision, reason=f"{decision.reason} {note}", advice=advice)

@@ -31,7 +31,7 @@ class Limits(NamedTuple):
 
     passed_max_bytes: float  # larger packets were lost, or may be
     lost_min_bytes: float
-    flow_max_bps: float  # without a model that predicts the trace: the fastest that one flow was seen to get
+    flow_max_bps: float  # without a model: the fastest that one flow was seen to get
     unexplained: bool  # the path is no one queue, so all new flows together may meet that limit
     shows_a_limit: bool  # a link or a dropper showed, so that a flow can be rejected
     lacks_base_delay: bool  # the clocks do not show it, and it was not stated
@@ -54,13 +54,11 @@ def standing(
     return Veto("loss", lost_share) if lost_share > max(allowed, DEFAULT_EPSILON) else None
 
 
-def limits_of(tables: ResultTables, service: Service, options: AdmissionOptions, rooms: list[Room]) -> Limits:
+def limits_of(tables: ResultTables, service: Service, options: AdmissionOptions, modelled: bool) -> Limits:
     """Return the limits in the aggregate's direction."""
     direction = service.rows[0]["direction"]
     sized = [row for row in _losses(tables, direction) if row["lost_min_bytes"] is not None]
-    queues = [] if tables.provenance.command in ("scan", "chirp") else queue_rows(tables, direction)
-    if rooms:  # a class with a link of its own is not held to what the classes without a model showed
-        queues = [room.queue for room in rooms if room.queue["scheduler"] != "classes"]
+    queues = [] if modelled or tables.provenance.command in ("scan", "chirp") else queue_rows(tables, direction)
     seen = [queue for queue in queues if queue.get("flow_max_bps") is not None]
     return Limits(
         passed_max_bytes=min((row["passed_max_bytes"] or 0 for row in sized), default=math.inf),

@@ -29,6 +29,7 @@ def test_a_patient_flow_may_not_break_an_earlier_promise():
     decisions = made_result().admit_all([flow(delay="20ms", name="voice"), flow(burst="50kB"), flow(burst="6kB")])
     assert answers(decisions) == ["admit", "reject", "admit"]
     assert "20 ms promised to 'voice'" in decisions[1].reason
+    assert "--delay" not in decisions[1].advice  # the target that it misses is not its own
 
 
 def test_aggregates_share_a_link_unless_isolated():
