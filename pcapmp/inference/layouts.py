@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     servers: list[Server]
     reordered: bool = False  # flows overtake each other, and no scheduler does it
     explained: bool = True
-    contested: bool = True  # under a fair scheduler: flows that waited for others also overtook each other
+    contested: bool = True  # under a fair scheduler: no priority for some flows would give the same order
 
 
 Fallback = Callable[[Packets], Link | None]
@@ -112,9 +112,14 @@ class _Chooser:
             by_habit = order.classes(first[packets.flow].astype(np.int64))
             yield self._by_class(first.astype(np.int64), by_habit, ("other flows", "preferred flows").__getitem__)
         fair = self._on_one_link("fair", [self._one_lane])
-        yield fair and Layout("fair", [fair], contested=others.overtakes)
+        yield fair and Layout("fair", [fair], contested=others.overtakes or not self._may_go_first(first))
         if len(np.unique(packets.flow)) <= MOST_CLASSES:
             yield self._by_class(np.arange(len(dscp)), order.classes(packets.flow.astype(np.int64)), flows.label, False)
+
+    def _may_go_first(self, first: Flags) -> bool:
+        """Return whether strict priority for these flows would explain the sample too."""
+        lanes = [Lane("", ~first, first), Lane("", first, ~self._everybody)]
+        return self._on_one_link("priority", lanes) is not None
 
     def _one_queue(self, unplaced: Flags) -> Layout:
         """Return one FIFO queue.

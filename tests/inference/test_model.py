@@ -316,3 +316,8 @@ def test_a_long_trace_is_modelled_from_its_worst_stretches(monkeypatch):
     assert forward_path(result)["link_rate_bps"] == pytest.approx(10e6)
     assert largest(result, None, 120) == 0
     assert 0.5 * whole_bps <= largest(result, None, 300) <= 1.1 * whole_bps
+
+
+def test_a_small_aggregate_is_no_short_trace_where_its_queue_carried_much():
+    decision = analyzed("mixed", by="dscp").admit(aggregate="dscp=46", preset="g711", delay_ns="150ms")
+    assert decision and "short_trace" not in [warning.code for warning in decision.warnings]

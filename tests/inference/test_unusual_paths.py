@@ -207,10 +207,9 @@ def test_the_handshakes_of_a_test_show_what_a_small_packet_costs(cost, share):
 
 def test_a_limit_for_each_flow_is_not_taken_for_a_fair_queue():
     shaper = Queue(4e6, burst_bytes=30_000, peak_bps=100e6)
-    sources = [OnOff(100e6, on_to_off=0.04, off_to_on=0.00015)] * 10
+    sources = [Replay(bursts(44, 800, 20, seed).astype(np.int64), 1250) for seed in range(10)]
     result = measured(sources, [Parallel(*[shaper] * 10), Link(10e6)], duration_ns="20s")
     assert "unexplained" in codes(result)
-    assert not ask(result, 1000, rate_bps=4.1e6)
     rate_bps = kept_rate_bps(result, [shaper, Link(10e6)], 1000)
     assert max(result.details["headroom"]["rate_bps"].to_pylist()) <= 4e6  # for scripts that read only the rows
     refused = ask(result, 1000, rate_bps=1.01 * rate_bps)

@@ -9,6 +9,7 @@ from pcapmp.decisions.admission.by_model import ByModel, rooms_for
 from pcapmp.decisions.admission.decision import AdmissionOptions, Answer, Decision, Outcome
 from pcapmp.decisions.admission.load import Flows, Held
 from pcapmp.decisions.admission.request import Request
+from pcapmp.decisions.admission.rows import carried_bytes
 from pcapmp.decisions.service import Service, service_of
 from pcapmp.results.path import DEFAULT_EPSILON
 from pcapmp.results.tables import ResultTables
@@ -31,6 +32,8 @@ class Judge:
         )
         self._standing = vetoes.standing(tables, service, self.rooms, options, self._epsilon)
         self._limits = vetoes.limits_of(tables, service, options, bool(self.rooms))
+        in_queues = min((carried_bytes(tables, each) for each in self.rooms), default=0)
+        self._carried_bytes = max(service.carried_bytes, in_queues)
 
     def flows(self, request: Request) -> Flows:
         """Return the request's flows at their cost. Their packets are like the aggregate's unless it says."""
@@ -52,7 +55,10 @@ class Judge:
             name=request.name,
             aggregate=row["aggregate"],
             direction=row["direction"],
-            warnings=(*reasons.warnings(self.service, request, self._options.alone), *outcome.warnings),
+            warnings=(
+                *reasons.warnings(self.service, request, self._options.alone, self._carried_bytes),
+                *outcome.warnings,
+            ),
         )
 
     def next_step(self, request: Request, outcome: Outcome) -> str:

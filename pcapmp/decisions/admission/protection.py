@@ -4,11 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcapmp.decisions.admission.load import NOTHING_HELD, Flows, Held
-from pcapmp.decisions.admission.rows import Fit, Room, fit, rooms_of
+from pcapmp.decisions.admission.rows import Fit, Room, aggregates_in, fit, rooms_of
 from pcapmp.results.tables import ResultTables, Row
 
 # For each share of the packets, from the largest: the column with the delay that no more than that share exceeds
@@ -34,10 +33,8 @@ def running(
 
 def slowest_in_queue_ns(tables: ResultTables, room: Room, without: str | None, epsilon: float) -> float | None:
     """Return the measured delay of the slowest aggregate that stays in a queue, or None if none does."""
-    rows = tables.aggregates
-    own = pc.is_in(rows["path_queue"], pa.array([room.queue["queue"], "*"]))
-    own = pc.and_(own, pc.equal(rows["direction"], room.queue["direction"]))
-    rows = rows.filter(own if without is None else pc.and_(own, pc.not_equal(rows["aggregate"], without)))
+    rows = aggregates_in(tables, room, [room.queue["queue"], "*"])
+    rows = rows if without is None else rows.filter(pc.not_equal(rows["aggregate"], without))
     slowest = {name: pc.max(rows[name]).as_py() for name in _DELAYS.values() if name in rows.column_names}
     return _measured_ns([slowest], epsilon) if len(rows) else None
 

@@ -277,8 +277,8 @@ def _outage(row: Row) -> str:
     )
 
 
-def warnings(service: Service, request: Request, alone: bool) -> Iterator[Notice]:
-    """Yield what else to know before acting on a decision."""
+def warnings(service: Service, request: Request, alone: bool, carried_bytes: int) -> Iterator[Notice]:
+    """Yield what else to know before acting on a decision, which rests on that many measured bytes."""
     yield from service.warnings
     first_bytes = request.one(service.packet_bytes).first_bytes
     if not request.burst_bytes:
@@ -289,10 +289,10 @@ def warnings(service: Service, request: Request, alone: bool) -> Iterator[Notice
             f"no measured packet was above {format_size(service.largest_bytes)}; larger ones take longer at each hop "
             "that stores and forwards, and the bound allows for only one",
         )
-    if service.windows and service.carried_bytes < _DEEPEST_BUCKET_BYTES:
+    if service.windows and carried_bytes < _DEEPEST_BUCKET_BYTES:
         yield Notice(
             "short_trace",
-            f"only {format_size(service.carried_bytes)} was measured, which a token bucket could have let through "
+            f"only {format_size(carried_bytes)} was measured, which a token bucket could have let through "
             "faster than the path can keep up; capture for longer",
         )
     if not alone and service.rows[0].get("probes"):

@@ -167,6 +167,18 @@ def rooms_of(tables: ResultTables, row: Row, without: str | None, epsilon: float
     return [_room(tables, queue, rank, headroom_rows(tables, queue, without, epsilon)) for rank, queue in queues]
 
 
+def aggregates_in(tables: ResultTables, room: Room, labels: list[str]) -> pa.Table:
+    """Return the rows of `aggregates` in the room's direction whose `path_queue` is one of these."""
+    rows = tables.aggregates
+    own = pc.is_in(rows["path_queue"], pa.array(labels))
+    return rows.filter(pc.and_(own, pc.equal(rows["direction"], room.queue["direction"])))
+
+
+def carried_bytes(tables: ResultTables, room: Room) -> int:
+    """Return the bytes of all aggregates that used only this queue."""
+    return pc.sum(aggregates_in(tables, room, [room.queue["queue"]])["bytes"]).as_py() or 0
+
+
 def _has_rows(tables: ResultTables, epsilon: float) -> bool:
     """Return whether the rows may decide. Probes show the limit themselves, and need none."""
     if tables.provenance.command in ("scan", "chirp") or "headroom" not in tables.details:
