@@ -35,6 +35,9 @@ _UNTRIED, _SMALLEST_BUFFER_NS = 1.7, 20e6
 # after this long. Unless the trace's own queue stood longer, no rate is offered at which it would, or would take more
 # than this many times as long to drain as it did.
 _AQM_ACTS_NS, _UNTRIED_TIME = 300e6, 4.0
+# A transfer that no drop slows is held by its window, part of which is on the way outside the queue. That part moves
+# into the queue as the transfer slows down. Its round trip is not known, so one between continents is assumed.
+_ROUND_TRIP_NS = 200e6
 _BURSTS_PACKETS = (1, 16, 128)  # where other work goes first, each rate gets the best row for each of these bursts
 _NO_RATE = 1e-9  # stands for a share of the link of 0 in a division
 
@@ -113,7 +116,9 @@ def room_beside(setting: Setting, scan: Backlogs, above: Backlogs, transfers: Tr
     if transfers is not None:
         # The queue grows until it drops, and a transfer's rate falls with the square root of its loss.
         full_ns = max(dropper.most_ns, transfers.windows_ns[0])
-        backlogs_ns = np.maximum(backlogs_ns, np.minimum(transfers.windows_ns[0] / left, full_ns) + link.bucket_ns)
+        outside_ns = _ROUND_TRIP_NS * (dropper.policy is None)
+        held_ns = (transfers.windows_ns[0] + outside_ns) / left - outside_ns
+        backlogs_ns = np.maximum(backlogs_ns, np.minimum(held_ns, full_ns) + link.bucket_ns)
         most_ns = np.minimum(most_ns, max(dropper.most_ns - transfers.windows_ns[1], link.usual_work_ns))
         lost += transfers.lost_share / left**2
     most_ns = np.where(lost <= np.maximum(EPSILONS, EPSILONS[1] * (transfers is None))[:, None], most_ns, 0)

@@ -261,3 +261,13 @@ def test_red_that_drops_only_in_long_bursts_is_no_full_buffer(seed):
     link = Queue(10e6, buffer_bytes=200_000, dropper="red")
     result = measured(OnOff(18e6, on_to_off=0.005, off_to_on=0.001), link, duration_ns="30s", seed=seed)
     assert forward_path(result)["drop_policy"] == "aqm"
+
+
+def test_the_window_of_a_distant_transfer_moves_into_the_queue_beside_a_new_flow():
+    path, transfer = [Queue(10e6), Delay("1ms")], Tcp(return_ns=100 * MS, window_bytes=170_000)
+    table = simulate(transfer, path, duration_ns="20s").table
+    result = pcapmp.analyze_table(table.append_column("proto", pa.array(np.full(len(table), 6))))
+    rate_bps = result.admit(rate_bps=1, burst_bytes=1250, packet_bytes=1250, delay_ns=100 * MS).max_rate_bps
+    table = simulate([transfer, Steady(rate_bps, size_bytes=1250)], path, duration_ns="20s").table
+    assert rate_bps > 1e6
+    assert np.mean(table["departure_ns"].to_numpy() - table["arrival_ns"].to_numpy() > 100 * MS) <= 0.001
