@@ -52,20 +52,21 @@ class Leftovers:
         """Return the guarantees of some rows, which belong to these groups, as the model leaves them."""
         saturated, shared = found.verdict != UNSATURATED, self._room[groups] >= 0
         # Where the service varied and no model says why, only the rate that was carried is sure. The same holds where
-        # all packets together showed no link: a row's waits were then jitter, as behind a radio's time slots.
+        # all packets together showed no link: a row's waits were then not of its own making, as behind a radio's time
+        # slots or another's download, and a lighter flow would wait as long.
         jitter = saturated & self._linkless[groups] & (figures["policer_bps"] == np.inf)
         unexplained = jitter | (found.verdict == NONLINEAR) & ~self._modelled[groups]
         # A few packets may pass faster than the link on a shaper's bucket. Only a row that queued shows a faster link.
         link_bps = np.maximum(self._link_bps[groups], found.carried_bps * saturated)
         rate_bps = np.minimum(found.rate_bps, np.where(unexplained, found.carried_bps, link_bps))
-        least_ns = np.zeros(len(groups))
+        least_ns = jitter * _usual_delay_ns(figures)
         for place in np.unique(self._room[groups][saturated & shared]).tolist():
             own = np.flatnonzero(saturated & (self._room[groups] == place))
             own_bps = self._counted_twice[groups[own]] * figures["mean_rate_bps"][own]
             rate_bps[own], least_ns[own] = _best(self._rooms[place], rate_bps[own], own_bps, found.carried_bps[own])
         waited = shared & saturated | (figures["delay_max_ns"] > self._waited_above_ns[groups]) & ~saturated
         found = found._replace(verdict=np.where(waited, NONLINEAR, np.where(jitter, UNSATURATED, found.verdict)))
-        lower = (rate_bps < found.rate_bps) | (shared & saturated)
+        lower = (rate_bps < found.rate_bps) | (shared & saturated) | jitter
         return with_plain_curves(found, lower, rate_bps, least_ns, keep_bursts=(found.verdict == LINEAR) | ~saturated)
 
     def _add(self, queue: QueueModel, groups: Integers) -> None:
@@ -81,6 +82,13 @@ class Leftovers:
                 self._rooms.append(room)
                 limit_ns = link.transits_ns[1] + _WAITED_PACKETS * link.usual_work_ns
                 self._waited_above_ns[own] = limit_ns if shared or len(groups) > 1 else np.inf
+
+
+def _usual_delay_ns(figures: Figures) -> Floats:
+    """Return a delay that all of each row's packets kept, but for those that may miss its guarantee."""
+    late_share = figures["allowed_late"] / figures["packets"]
+    delays_ns = [figures[f"delay_{name}_ns"] for name in ("p95", "p99", "p999", "max")]
+    return np.select([late_share >= share for share in (0.05, 0.01, 0.001, 0)], delays_ns).astype(float)
 
 
 def _best(room: Room, rate_bps: Floats, own_bps: Floats, carried_bps: Floats) -> tuple[Floats, Floats]:

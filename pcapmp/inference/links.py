@@ -58,6 +58,10 @@ _NEARLY_ALL = 0.998  # of the delays. Hidden traffic also makes gaps that recur,
 # taken for other traffic even if a slower link explains the delays, since bursts would make that link look too fast.
 _BATCHED = 0.45
 _RANDOM_SHARE = 0.03  # gaps that vary by more than this, and do not cancel, are a radio's and not a wire's
+_CLEARLY_SOONER = 0.8  # of a packet's time on the link; the jitter of a steady sender is less than the rest
+# Of the link. In ns-3, hidden traffic seems to take a third of a varying link at most, and four fifths or more of the
+# "link" that a few calls seem to have behind a hidden download.
+_MOSTLY_OTHERS = 0.6
 _MOST_HOPS = 8  # each may hold a large packet longer than a small one, by less than the slowest link does
 _MOST_TAKEN = 0.9  # of the link; the gaps cannot tell more hidden traffic than this from timestamps in batches
 
@@ -139,7 +143,7 @@ class _Fitter:
         mean = on_average(self._deep)
         yield mean and self._behind_jitter(mean)
         yield best.link if best and self._taken(best) < np.inf else None
-        yield mean and self._try(on_average(self._gaps) or mean).link._replace(varies=True)
+        yield mean and self._varying(on_average(self._gaps) or mean)
 
     def _back_to_back(self) -> list[_Trial]:
         """Try the links of the shortest gaps: among the packets that waited longest, and among all."""
@@ -181,6 +185,11 @@ class _Fitter:
         plain = self._try(refined)
         best = min(plain, self._try_as_shaper(refined, plain.link.noise_ns), key=lambda each: each.score)
         return best.link if best.link.explains else None
+
+    def _varying(self, mean: Proposal) -> Link | None:
+        """Return the link of the mean rate, unless the packets mostly left as they came, and so waited for others."""
+        trial = self._try(mean)
+        return trial.link._replace(varies=True) if trial.queued_load < _MOSTLY_OTHERS else None
 
     def _taken(self, trial: _Trial) -> float:
         """Return the share of a link that others took, or infinity if its gaps are not the shortest that recur."""
@@ -303,6 +312,12 @@ def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
     Jitter, or a step in the delay, also makes packets look as if they waited, but then they leave as they came.
     """
     work_ns = link.queue.sending_ns(gaps.size)
+    # A call that crosses a queue which others fill also leaves at a rate of its own. Packets show a link that they do
+    # not explain only if they came faster than it sends: clearly so, or for a while.
+    pressed = np.count_nonzero(gaps.arrival_gap_ns < _CLEARLY_SOONER * work_ns) >= FEWEST_GAPS
+    pressed |= bool((chunk_sums(gaps.arrival_gap_ns) < (1 - CLUSTER_WIDTH) * chunk_sums(work_ns)).any())
+    if not (link.explains or pressed):
+        return False
     respaced = np.abs(gaps.arrival_gap_ns - gaps.departure_gap_ns) > CLUSTER_WIDTH / 2 * work_ns
     respaced &= np.abs(gaps.departure_gap_ns / work_ns - 1) < CLUSTER_WIDTH
     if not link.varies and np.count_nonzero(respaced) >= max(FEWEST_GAPS, len(work_ns) / 16):

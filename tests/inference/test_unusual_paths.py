@@ -271,3 +271,14 @@ def test_the_window_of_a_distant_transfer_moves_into_the_queue_beside_a_new_flow
     table = simulate([transfer, Steady(rate_bps, size_bytes=1250)], path, duration_ns="20s").table
     assert rate_bps > 1e6
     assert np.mean(table["departure_ns"].to_numpy() - table["arrival_ns"].to_numpy() > 100 * MS) <= 0.001
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+@pytest.mark.parametrize("rate_bps", [2e6, 10e6])
+def test_calls_behind_a_hidden_download_show_no_link_of_their_own_rate(rate_bps, count):
+    path = [Queue(rate_bps, buffer_bytes=int(rate_bps / 16)), Delay("5ms")]
+    calls = [Replay(np.arange(7 * each * MS, 20 * S, 20 * MS), 214) for each in range(count)]
+    table = simulate([*calls, Tcp(start_ns=S)], path, duration_ns="20s").table
+    result = pcapmp.analyze_table(table.filter(table["size"].to_numpy() == 214))
+    assert forward_path(result)["link_rate_bps"] is None
+    assert not ask(result, 400, 214, 214, rate_bps=2e4)  # the buffer takes 500 ms to drain
