@@ -312,11 +312,13 @@ def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
     Jitter, or a step in the delay, also makes packets look as if they waited, but then they leave as they came.
     """
     work_ns = link.queue.sending_ns(gaps.size)
-    # A call that crosses a queue which others fill also leaves at a rate of its own. Packets show a link that they do
-    # not explain only if they came faster than it sends: clearly so, or for a while.
+    spent_ns = np.sort(np.diff(packets.departure_ns))[:-FEWEST_GAPS].sum()  # less the time between the stretches
+    # A call that crosses a queue which others fill also leaves at a rate of its own. Traffic that never pauses shows
+    # a link that does not explain it only if it came faster than that link sends: clearly so, or for a while.
+    pauses = 2 * np.median(np.diff(packets.arrival_ns)) * len(packets.size) < spent_ns
     pressed = np.count_nonzero(gaps.arrival_gap_ns < _CLEARLY_SOONER * work_ns) >= FEWEST_GAPS
     pressed |= bool((chunk_sums(gaps.arrival_gap_ns) < (1 - CLUSTER_WIDTH) * chunk_sums(work_ns)).any())
-    if not (link.explains or pressed):
+    if not (link.explains or pauses or pressed):
         return False
     respaced = np.abs(gaps.arrival_gap_ns - gaps.departure_gap_ns) > CLUSTER_WIDTH / 2 * work_ns
     respaced &= np.abs(gaps.departure_gap_ns / work_ns - 1) < CLUSTER_WIDTH
@@ -328,7 +330,6 @@ def _made_the_queue(link: Link, gaps: Gaps, packets: Packets) -> bool:
     wait_ns = waits_ns(packets)
     # Random probes would queue at the rate that jitter leaves them, too. But they never waited for more than a few
     # packets' time, or they would have for far longer than any of them did.
-    spent_ns = np.sort(np.diff(packets.departure_ns))[:-FEWEST_GAPS].sum()  # less the time between the stretches
     light = link.queue.sending_ns(packets.size).sum() < 0.8 * spent_ns
     if link.varies and light and wait_ns.max() < max(own_ns / 2, _SOME_PACKETS / 2 * link.usual_work_ns):
         return False
