@@ -25,6 +25,9 @@ __all__ = ["Cause", "Causes", "explain_losses"]
 _CLEARLY_BETTER = 1.5
 # Nor does it if this share of the losses came at half the longest of their waits or more: a buffer was full.
 _MOST = 0.9
+# TCP keeps a queue nearly full and loses little. So few losses cannot stand out from the packets that waited about as
+# long. They are the queue's if each came at this share of the longest wait, or more.
+_FEW_LOSSES, _NEAR = 20, 0.8
 _SHORTEST_QUEUE = 2  # packets; a shaper that holds fewer is a policer
 
 
@@ -63,6 +66,8 @@ def _compare(losses: Surroundings) -> Findings:
     for find in (find_missed_by_the_capture, find_oversize, find_blocked, find_filtered_acks, find_outages):
         find(found)
     queued = lost_to_a_queue(found, found.open)
+    if 0 < np.count_nonzero(found.open) < _FEW_LOSSES and _near_the_longest_wait(found):
+        queued = queued._replace(lost=found.open)
     wait_ns = float(np.median(losses.longest_wait_ns[queued.lost])) if queued.lost.any() else 0
     full = wait_ns > _SHORTEST_QUEUE * losses.packet_ns and _at_one_level(found, queued)
     limit = None if full else lost_to_a_limit(found)
@@ -79,6 +84,14 @@ def _compare(losses: Surroundings) -> Findings:
     found.cause[lost_in_its_wake(found)] = Cause.QUEUE
     find_uneven_loss(found)
     return found
+
+
+def _near_the_longest_wait(found: Findings) -> bool:
+    """Return whether every open loss came when the queue was long, and about as long as it ever was."""
+    losses, flows = found.losses, found.losses.matched.flows
+    own = (flows.group >= 0) & (losses.matched.traces.directions()[flows.group] == losses.direction)
+    longest_ns = flows.totals["delay_max_ns"].max(where=own, initial=0) - losses.base_ns
+    return bool(losses.longest_wait_ns[found.open].min() > max(_NEAR * longest_ns, _SHORTEST_QUEUE * losses.packet_ns))
 
 
 def _at_one_level(found: Findings, queued: Queued) -> bool:

@@ -264,3 +264,13 @@ def test_the_full_buffer_of_a_starved_class_is_no_limit_on_the_packets_in_flight
     table = hiding(serve(packets, scheduler="priority", buffer_bytes=150_000), "first")
     causes = explain_losses(match_table(table, MatchOptions(), Workspace())).table["cause"]
     assert set(causes.to_pylist()) == {"queue"}
+
+
+@pytest.mark.parametrize("jitter_ms", [0, 3])
+def test_the_few_losses_of_a_queue_that_is_always_nearly_full_are_its_own(jitter_ms):
+    """As with TCP, 80 packets fill the queue, and then one comes for each that leaves."""
+    clocked_ns = 8 * MS + np.arange(1, 3000) * MS + np.random.default_rng(0).integers(0, jitter_ms * MS + 1, 2999)
+    arrival_ns, after = np.sort(np.r_[np.arange(80) * 100_000, clocked_ns]), np.linspace(300, 2900, 6).astype(int)
+    number = np.arange(len(arrival_ns) + len(after))
+    times_ns = np.r_[arrival_ns, arrival_ns[after] + 1], (number + 2) * MS
+    assert explained(*times_ns, number >= len(arrival_ns), np.full(len(number), 1250), 0 * number).keys() == {"queue"}
