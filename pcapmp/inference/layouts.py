@@ -1,6 +1,7 @@
 """Proposes how a direction's queues share its links, simplest first, and keeps the first that the packets bear out."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -167,10 +168,15 @@ class _Chooser:
         shown = [each.link is not None and (named or each.link.explains) for each in servers]
         return Layout("classes", servers) if (any if named else all)(shown) else None
 
+    @functools.cached_property
+    def _one_link(self) -> tuple[Packets, Link | None]:
+        """The packets in the order of service, and the link that sent them. Neither depends on the scheduler."""
+        served = self._packets.as_served()
+        return served, fit_link(served, self._resolution_ns) or self._known(served)
+
     def _on_one_link(self, scheduler: str, lanes: list[Lane]) -> Server | None:
         """Return the server, if one link sent the packets one at a time, in an order that this scheduler gives."""
-        served = self._packets.as_served()
-        link = fit_link(served, self._resolution_ns) or self._known(served)
+        served, link = self._one_link
         if link is None:
             return None
         server, gaps = Server(link, scheduler, self._everybody, lanes), measured_gaps(served, self._resolution_ns)

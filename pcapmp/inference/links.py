@@ -135,14 +135,15 @@ class _Fitter:
 
     def candidates(self) -> Iterator[Link | None]:
         """Yield the readings in the order in which they are believed, and None for each that the packets deny."""
-        best = min(self._back_to_back(), key=lambda each: (self._taken(each) == np.inf, each.score), default=None)
+        trials = [(each, self._taken(each)) for each in self._back_to_back()]
+        best, taken = min(trials, key=lambda each: (each[1] == np.inf, each[0].score), default=(None, np.inf))
         if best is not None:
             yield self._shaper_with_the_peak(best)
             yield best.link if best.link.explains else self._behind_steady_traffic(best)
-            yield best.link if self._taken(best) <= _BATCHED else None
+            yield best.link if taken <= _BATCHED else None
         mean = on_average(self._deep)
         yield mean and self._behind_jitter(mean)
-        yield best.link if best and self._taken(best) < np.inf else None
+        yield best.link if best and taken < np.inf else None
         yield mean and self._varying(on_average(self._gaps) or mean)
 
     def _back_to_back(self) -> list[_Trial]:

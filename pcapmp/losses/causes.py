@@ -89,8 +89,7 @@ def _compare(losses: Surroundings) -> Findings:
 def _near_the_longest_wait(found: Findings) -> bool:
     """Return whether every open loss came when the queue was long, and about as long as it ever was."""
     losses, flows = found.losses, found.losses.matched.flows
-    own = (flows.group >= 0) & (losses.matched.traces.directions()[flows.group] == losses.direction)
-    longest_ns = flows.totals["delay_max_ns"].max(where=own, initial=0) - losses.base_ns
+    longest_ns = flows.totals["delay_max_ns"].max(where=losses.own_flows, initial=0) - losses.base_ns
     return bool(losses.longest_wait_ns[found.open].min() > max(_NEAR * longest_ns, _SHORTEST_QUEUE * losses.packet_ns))
 
 

@@ -91,7 +91,7 @@ def _subjects(found: Findings, candidates: Flags) -> Iterator[_Subject]:
     losses, flows = found.losses, found.losses.matched.flows
     if np.count_nonzero(candidates) < _FEWEST_LOSSES:
         return
-    every = (flows.group >= 0) & (losses.matched.traces.directions()[flows.group] == losses.direction)
+    every = losses.own_flows
     yield _Subject(None, every)
     worst = int(np.bincount(losses.flow[candidates]).argmax())
     seen, alone = [np.count_nonzero(every)], np.arange(len(every)) == worst

@@ -93,6 +93,12 @@ class Surroundings:
         return np.asarray(functools.reduce(np.maximum, self.waits_ns))
 
     @functools.cached_property
+    def own_flows(self) -> Flags:
+        """For each flow number, whether the flow goes in this direction."""
+        group = self.matched.flows.group
+        return np.asarray((group >= 0) & (self.matched.traces.directions()[group] == self.direction))
+
+    @functools.cached_property
     def flow_run(self) -> Integers:
         """A number that the consecutive losses of one flow share."""
         name = np.where(self.flow_previous == NONE, -1 - self.flow, self.flow_previous)
